@@ -1,0 +1,102 @@
+"""What must be known of a geometry before compiling: its kind, its size and its aliases."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+Vector = tuple[float, ...]
+
+UP: Vector = (0.0, 0.0, 1.0)
+FLATNESS = 0.05  # An array no thicker than this share of its aperture counts as flat.
+UNIFORMITY = 1e-3  # Wavelengths that a sensor of a ULA may be out of place.
+
+_STRAIGHTNESS = 1e-6
+_MAX_ALIAS_CANDIDATES = 200_000
+
+
+class Layout(NamedTuple):
+    """Kept coarse, so that similar arrays share one compiled program."""
+
+    axis: Vector | None  # A line's direction; None for any other array.
+    normal: Vector | None  # The side that a flat array faces; None if it is not known to be flat.
+    aperture: float  # Wavelengths, rounded up.
+    is_uniform: bool = False
+    aliases: tuple[Vector, ...] = ()  # Changes of direction that change no sensor's phase.
+    is_measured: bool = True  # False if the positions were traced, and all this is assumed.
+
+
+def assumed_layout(shape: tuple[int, ...]) -> Layout:
+    """A generous guess for positions whose values are not known yet."""
+    if len(shape) == 1:
+        return Layout((1.0,), None, 2.0 * shape[0], is_measured=False)
+    normal = UP if shape[1] == 2 else None
+    return Layout(None, normal, max(4.0, 1.5 * math.sqrt(shape[0])), is_measured=False)
+
+
+def measured_layout(positions: np.ndarray) -> Layout:
+    """Classify finite positions of shape (M,), (M, 2) or (M, 3)."""
+    points = positions.reshape(len(positions), -1)
+    points = points - points.mean(0)
+    aperture = _checked_aperture(points)
+    axes = np.linalg.svd(points, full_matrices=len(points) < 3)[2]
+    along = points @ axes[0]
+    if abs(points - np.outer(along, axes[0])).max() <= _STRAIGHTNESS * aperture:
+        even = np.linspace(along[0], along[-1], len(along))
+        is_uniform = bool(abs(along - even).max() <= UNIFORMITY * min(1, aperture))
+        rounded = _round_up(aperture, len(points) / 2)
+        return Layout(_oriented(axes[0]), None, rounded, is_uniform, _aliases(along[:, None]))
+
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    if np.ptp(points[:, 2]) <= FLATNESS * aperture:
+        normal: Vector | None = UP
+    elif np.ptp(points @ axes[2]) <= FLATNESS * aperture:
+        normal = _oriented(axes[2], order=(2, 0, 1))
+    else:
+        normal = None
+    return Layout(None, normal, _round_up(aperture, 2.8), False, _aliases(points))
+
+
+def _checked_aperture(points: np.ndarray) -> float:
+    distances = np.sqrt(sum((part[:, None] - part[None]) ** 2 for part in points.T))
+    aperture = float(distances.max())
+    first, second = np.nonzero(np.triu(distances <= 1e-9 * aperture, 1))
+    if len(first):
+        raise ValueError(
+            f"sensors {first[0]} and {second[0]} (counting from 0) are coincident; "
+            "correct their positions, or leave one of them out"
+        )
+    return aperture
+
+
+def _round_up(aperture: float, least: float) -> float:
+    return float(least * 2 ** (max(0, math.ceil(2 * math.log2(aperture / least))) / 2))
+
+
+def _oriented(vector: np.ndarray, order: tuple[int, ...] = (0, 1, 2)) -> Vector:
+    """Of the vector and its opposite, the one whose first non-zero part is positive."""
+    leading = next(vector[index] for index in order if abs(vector[index]) > 1e-6)
+    return tuple((np.sign(leading) * vector).round(12).tolist())
+
+
+def _aliases(points: np.ndarray) -> tuple[Vector, ...]:
+    """The shortest shifts v, below 2 in length, with ``(p_m - p_0)·v`` whole for every m."""
+    baselines = points[1:] - points[0]
+    basis = np.empty((0, points.shape[1]))
+    for baseline in sorted(baselines, key=lambda baseline: float(baseline @ baseline)):
+        wider = np.vstack([basis, baseline])
+        if np.linalg.matrix_rank(wider, tol=UNIFORMITY) > len(basis):
+            basis = wider
+    if not len(basis):
+        return ()
+    most = int(_MAX_ALIAS_CANDIDATES ** (1 / len(basis)) / 2)
+    reach = np.minimum(2 * np.linalg.norm(basis, axis=1), most).astype(int)
+    orders = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach))))
+    shifts = orders[len(orders) // 2 + 1 :] @ np.linalg.pinv(basis).T
+    shifts = shifts[np.linalg.norm(shifts, axis=1) < 2 - 1e-5]
+    for baseline in baselines:
+        turns = shifts @ baseline
+        shifts = shifts[abs(turns - turns.round()) < 10 * UNIFORMITY]
+    shortest = shifts[np.argsort(np.linalg.norm(shifts, axis=1))[:8]]
+    return tuple(tuple(shift) for shift in shortest.round(6).tolist())

@@ -1,0 +1,147 @@
+"""Root-MUSIC (Barabell 1983) and ESPRIT (Roy and Kailath 1989): a ULA's angles with no grid."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdoa.linalg.implicit import implicit_solution
+from jaxdoa.linalg.inverse import invert
+from jaxdoa.linalg.phasor import phasor
+from jaxdoa.linalg.roots import characteristic_polynomial, horner, polynomial_roots
+from jaxdoa.linalg.small import (
+    abs2,
+    add_diagonal,
+    adjoint,
+    epsilon,
+    identity,
+    matmul,
+    ranks,
+    reject,
+    scaled,
+    take_ranked,
+)
+from jaxdoa.search.charts import TURN, Line
+from jaxdoa.search.mesh import Mesh
+from jaxdoa.search.polish import noise_allowance, phase_tolerance
+from jaxdoa.search.shortlist import SIDELOBE_DEPTH
+from jaxdoa.search.spectrum import expand, lag_sums
+from jaxdoa.status import Status
+from jaxdoa.subspace.fit import Subspace
+
+
+def search_roots(mesh: Mesh, positions: Array, subspace: Subspace) -> tuple[Array, Array]:
+    """The L roots of the null spectrum's polynomial that are nearest to the unit circle."""
+    count = subspace.basis.shape[1]
+    frozen = lax.stop_gradient((positions, subspace))
+    spacing = _spacing(frozen[0])
+    sums = lag_sums(frozen[1])
+    # A hair of loading keeps rounding from splitting a double root along the circle.
+    middle = jnp.full_like(sums[:1], 1 + 16 * epsilon(sums))
+    roots = polynomial_roots(jnp.concatenate([sums[::-1], middle, sums.conj()]), mirrored=True)
+
+    sines = _nearest_alias(mesh, jnp.angle(roots) / (TURN * spacing), spacing)
+    offsets = jnp.log(jnp.maximum(abs2(roots), 1e-4)) / (2 * TURN * spacing)
+    outside = sines - mesh.chart.move(sines, jnp.zeros_like(sines))
+    best = take_ranked(jnp.stack([sines, abs2(offsets)]), ranks(abs2(offsets) + abs2(outside)), count)
+    refined = _refine_roots(mesh, best.reshape(2, -1), frozen)
+    sines = implicit_solution(_root_condition, refined, (positions, subspace))[0]
+    return _judge(mesh, positions, subspace, sines.reshape(count, -1))
+
+
+def search_esprit(mesh: Mesh, positions: Array, subspace: Subspace) -> tuple[Array, Array]:
+    """The eigenvalues of the map from the subspace on sensors 0..M-2 to that on 1..M-1.
+
+    Each pair of neighbours is weighted by its noise, which also leaves out a dead sensor's pairs.
+    """
+    basis, weights = subspace.basis, subspace.weights
+    share = 1 / jnp.sqrt(abs2(weights[:-1]) + abs2(weights[1:]) + 1e-20)
+    first = scaled(basis[:-1], (weights[1:] * share)[:, None])
+    second = scaled(basis[1:], (weights[:-1] * share)[:, None])
+    ridge = jnp.full_like(basis[0].real, epsilon(weights))
+    normal = add_diagonal(matmul(adjoint(first), first), ridge)
+    shift = matmul(invert(normal)[0], matmul(adjoint(first), second))
+
+    # Centred, the polynomial stays well conditioned when the sources are close together.
+    eye = identity(len(shift))
+    centre = lax.stop_gradient(jnp.where(eye, shift, 0).sum((0, 1)) / len(shift))
+    polynomial = characteristic_polynomial(shift - eye * centre[None, None])
+    roots = polynomial_roots(lax.stop_gradient(polynomial))
+    value, slope = horner(polynomial, roots)  # One Newton step carries the derivative.
+    slope = lax.stop_gradient(slope)
+    roots -= scaled(value * slope.conj(), 1 / (abs2(slope) + 1e-30))
+    roots += centre[None]
+    spacing = _spacing(positions)
+    sines = jnp.angle(jnp.where(abs2(roots) > 1e-12, roots, 1)) / (TURN * spacing)
+    return _judge(mesh, positions, subspace, _nearest_alias(mesh, sines, spacing))
+
+
+def _spacing(positions: Array) -> Array:
+    """That of the ULA which fits the positions best."""
+    index = jnp.arange(len(positions), dtype=positions.dtype) - (len(positions) - 1) / 2
+    return (index * positions[:, 0]).sum() / (index * index).sum()
+
+
+def _nearest_alias(mesh: Mesh, sines: Array, spacing: Array) -> Array:
+    middle = (mesh.chart.low + mesh.chart.high) / 2
+    return sines - jnp.round((sines - middle) * spacing) / spacing
+
+
+def _root_condition(unknowns: Array, given: tuple[Array, Subspace]) -> Array:
+    """``Re f`` and ``Im f / y`` of the null spectrum f at the complex sine ``x + j y``.
+
+    In the unknowns x and y² both are smooth, even where an exact covariance makes the root double.
+    """
+    positions, subspace = given
+    size, count, trials = subspace.basis.shape
+    sines, squares = unknowns.reshape(2, 1, count, trials)
+    index = jnp.arange(size, dtype=positions.dtype) - (size - 1) / 2
+    places = (index * _spacing(positions))[:, None, None]
+    vectors = scaled(phasor(places * sines), subspace.weights[:, None])
+    cosh, sinhc = _hyperbolic(abs2(TURN * places) * squares)
+    columns = jnp.concatenate([scaled(vectors, cosh), scaled(vectors, TURN * places * sinhc)], 1)
+    even, odd = jnp.split(reject(subspace.basis, columns), 2, axis=1)
+    real = (abs2(even) - squares * abs2(odd)).sum(0)
+    return jnp.stack([real, (even.conj() * odd).imag.sum(0)]).reshape(unknowns.shape)
+
+
+def _hyperbolic(square: Array) -> tuple[Array, Array]:
+    """``cosh t`` and ``sinh t / t`` as functions of t², through zero."""
+    is_small = square < 0.01
+    root = jnp.sqrt(jnp.clip(square, 0.005, 400))
+    cosh = sum(square**k / math.factorial(2 * k) for k in range(5))
+    sinhc = sum(square**k / math.factorial(2 * k + 1) for k in range(5))
+    return jnp.where(is_small, cosh, jnp.cosh(root)), jnp.where(is_small, sinhc, jnp.sinh(root) / root)
+
+
+def _refine_roots(mesh: Mesh, unknowns: Array, given: tuple[Array, Subspace]) -> Array:
+    """Newton steps on the residual, which has the digits that the polynomial loses."""
+
+    def improve(unknowns: Array, _: None) -> tuple[Array, None]:
+        value, linear = jax.linearize(lambda x: _root_condition(x, given), unknowns)
+        units = jnp.eye(2, dtype=value.dtype)[:, :, None] * jnp.ones_like(value)[None]
+        (a, c), (b, d) = jax.vmap(linear)(units)
+        step = jnp.stack([d * value[0] - b * value[1], a * value[1] - c * value[0]]) / (a * d - b * c)[None]
+        is_small = (abs(step[0]) < mesh.step) & (abs(step[1]) < mesh.step**2)
+        return jnp.where(is_small[None], unknowns - step, unknowns), None
+
+    return lax.scan(improve, unknowns, length=3)[0]
+
+
+def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tuple[Array, Array]:
+    """Bring sines into the sector, and hold them to the standard of the grid search."""
+    chart: Line = mesh.chart  # type: ignore[assignment]
+    inside = chart.move(sines, jnp.zeros_like(sines))
+    frozen = lax.stop_gradient((positions, subspace, sines[None]))
+    local = expand(chart, *frozen)
+    margin = jnp.sqrt(2 * noise_allowance(local.depth, subspace) / local.gauss_newton[0, 0])
+    margin = jnp.minimum(margin, 2 * mesh.step)
+    least = 5 * phase_tolerance(sines) / mesh.aperture
+    is_repeated = (abs(sines[:, None] - sines[None]) < least) & ~identity(len(sines))
+    is_clear = (local.depth < SIDELOBE_DEPTH) & (abs(sines - inside) <= margin) & ~is_repeated.any(0)
+    period = 1 / abs(_spacing(positions))
+    has_alias = (sines + period <= chart.high + margin) | (sines - period >= chart.low - margin)
+    status = jnp.where(is_clear.all(0), Status.OK, Status.UNRESOLVED)
+    status = jnp.where((has_alias & is_clear).any(0), Status.AMBIGUOUS, status)
+    return inside[None], status.astype(jnp.int32)

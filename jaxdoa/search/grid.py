@@ -1,0 +1,141 @@
+"""The L deepest minima of the null spectrum: found on a grid, then polished off it.
+
+Candidates come in four rounds of L: the deepest minima of the grid, the next deepest, and a start
+on either side of the best so far, for twins that share a grid cell. On a ULA that does not alias,
+a trial whose first round leaves no doubt skips the rest.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdoa.layout import UNIFORMITY
+from jaxdoa.linalg.fusion import kernel
+from jaxdoa.linalg.phasor import phasor
+from jaxdoa.linalg.small import abs2, first_minimum, identity
+from jaxdoa.search.mesh import Mesh, local_minima
+from jaxdoa.search.polish import Minima, differentiable, polish
+from jaxdoa.search.region import Region
+from jaxdoa.search.shortlist import Shortlist, merge, start_shortlist, verdict
+from jaxdoa.search.spectrum import lag_table, phases, sample_by_lags, sample_by_projection
+from jaxdoa.subspace.fit import Subspace
+
+_ROUNDS = 4
+
+
+class Tables(NamedTuple):
+    """What all trials of a search share."""
+
+    directions: Array  # (D, G)
+    steering: Array  # (M, G)
+    lags: Array | None  # For a ULA.
+    is_uniform: Array
+
+
+def build_tables(region: Region, mesh: Mesh, positions: Array) -> Tables:
+    """Steering vectors on the grid."""
+    positions = lax.stop_gradient(positions)
+    directions = mesh.chart.frame(mesh.points.reshape(len(mesh.points), -1)).direction
+    steering = phasor(phases(positions, directions))
+    if not region.layout.is_uniform:
+        return Tables(directions, steering, None, jnp.array(False))
+    return Tables(directions, steering, lag_table(steering), is_evenly_spaced(positions))
+
+
+def is_evenly_spaced(positions: Array) -> Array:
+    """Whether the positions ``(M, 1)`` of a line are, at run time, those of a ULA."""
+    even = jnp.linspace(positions[0, 0], positions[-1, 0], len(positions))
+    return abs(positions[:, 0] - even).max() <= 2 * UNIFORMITY
+
+
+def sample(region: Region, tables: Tables, subspace: Subspace) -> Array:
+    """The null spectrum ``(G, B)`` on the grid."""
+    if tables.lags is None:
+        return sample_by_projection(tables.steering, subspace)
+    if not region.is_traced:
+        return sample_by_lags(tables.lags, subspace)
+    return lax.cond(  # type: ignore[no-any-return]
+        tables.is_uniform,
+        lambda lags: sample_by_lags(lags, subspace),
+        lambda _: sample_by_projection(tables.steering, subspace),
+        tables.lags,
+    )
+
+
+def pick_minima(mesh: Mesh, tables: Tables, pool: Array, count: int) -> tuple[Array, Array, Array]:
+    """The lowest ``count`` points of a pool ``(G, B)``, which of them exist, and what is left."""
+    points = mesh.points.reshape(len(mesh.points), -1)
+
+    @kernel
+    def without_neighbours(pool: Array, picked: Array, directions: Array, radius: Array) -> Array:
+        first, *others = (abs2(x[:, None] - y[None]) for x, y in zip(directions, picked, strict=True))
+        return jnp.where(sum(others, first) < radius**2, jnp.inf, pool)
+
+    def pick(pool: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = first_minimum(pool).astype(jnp.int32)
+        picked = tables.directions[:, index]
+        rest = without_neighbours(pool, picked, tables.directions, 1.1 * mesh.step)
+        return rest, (points[:, index], jnp.isfinite(pool.min(0)))
+
+    pool, (picked, exists) = lax.scan(pick, pool, length=count)
+    return picked.swapaxes(0, 1), exists, pool
+
+
+def search_grid(
+    region: Region, mesh: Mesh, tables: Tables, positions: Array, subspace: Subspace
+) -> tuple[Array, Array]:
+    """Points ``(K, L, B)`` and statuses, for a normalised subspace."""
+    points, status = verdict(_shortlist(region, mesh, tables, *lax.stop_gradient((positions, subspace))))
+    return differentiable(mesh.chart, positions, subspace, points), status
+
+
+def _shortlist(
+    region: Region, mesh: Mesh, tables: Tables, positions: Array, subspace: Subspace
+) -> Shortlist:
+    _, count, trials = subspace.basis.shape
+
+    def play(state: tuple[Array, Array, Shortlist, Array]) -> tuple[Array, Array, Shortlist, Array]:
+        turn, pool, shortlist, in_doubt = state
+
+        def flanks() -> tuple[Array, Array, Array]:
+            best = jax.tree.map(lambda leaf: leaf[..., :count, :], shortlist.minima)
+            step = jnp.where(turn == 2, 1.5, -1.5) * mesh.step * best.flattest
+            return mesh.chart.move(best.points, step), best.is_peak, pool
+
+        starts, exists, pool = lax.cond(turn < 2, lambda: pick_minima(mesh, tables, pool, count), flanks)
+        found = polish(mesh, positions, subspace, starts, exists & in_doubt[None])
+        if tables.lags is None:
+            return turn + 1, pool, merge(mesh, positions, subspace, shortlist, found), in_doubt
+        in_doubt &= (turn > 0) | _leaves_doubt(mesh, tables, positions, found)
+        shortlist = lax.cond(
+            in_doubt.any(),
+            lambda: merge(mesh, positions, subspace, shortlist, found),
+            lambda: start_shortlist(found),
+        )
+        return turn + 1, pool, shortlist, in_doubt
+
+    zero = jnp.zeros((len(mesh.points), count, trials), positions.dtype)
+    empty = start_shortlist(Minima(zero, zero[0] + jnp.inf, zero[0] > 0, zero))
+    pool = local_minima(mesh, sample(region, tables, subspace))
+    start = (jnp.int32(0), pool, empty, jnp.ones(trials, bool))
+    return lax.while_loop(lambda state: (state[0] < _ROUNDS) & state[3].any(), play, start)[2]
+
+
+def _leaves_doubt(mesh: Mesh, tables: Tables, positions: Array, found: Minima) -> Array:
+    """Whether a ULA's first round may have missed a twin, a rival or an alias."""
+    sines, depth = found.points[0], found.depth
+    size, count = len(positions), len(sines)
+    period = (size - 1) / mesh.aperture
+    nearest_alias = period - abs(sines).max(0)
+    is_repeated = (abs(sines[:, None] - sines[None]) < mesh.step) & ~identity(count)
+    best, worst = depth.min(0), depth.max(0)
+    is_grid_fine = jnp.diff(mesh.points[0]).max() < 1.5 * mesh.step
+    return (
+        ~(tables.is_uniform & is_grid_fine & (size - count > 1))
+        | ~found.is_peak.all(0)
+        | is_repeated.any((0, 1))
+        | (nearest_alias < 1 + 2 * mesh.step)
+        | ((best < 1e-3) & (worst > 100 * best))
+    )

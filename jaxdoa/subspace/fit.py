@@ -1,0 +1,103 @@
+"""What every subspace method returns, and the steps that they share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdoa.linalg.eigen import Eigenpairs, top_eigenpairs
+from jaxdoa.linalg.fusion import kernel
+from jaxdoa.linalg.inverse import invert
+from jaxdoa.linalg.small import add_diagonal, congruence, diagonal, epsilon, matmul
+from jaxdoa.status import Status
+from jaxdoa.subspace.screening import Screened
+
+
+class Subspace(NamedTuple):
+    """A signal subspace in whitened coordinates.
+
+    With ``W = diag(weights)`` and ``U = basis``, a steering vector a belongs to a source where
+    the null spectrum ``‖(I - U Uᴴ) W a‖²`` is zero. Only the span of U is defined, and only the
+    ratios of the weights.
+    """
+
+    basis: Array
+    """``(..., M, L)``, with orthonormal columns."""
+    weights: Array
+    """``(..., M)``, proportional to ``Q^-1/2``; zero for a dead sensor."""
+    status: Array
+    """``(...)`` `Status` codes."""
+
+
+class Fit(NamedTuple):
+    """A subspace, with the noise powers found along the way."""
+
+    subspace: Subspace
+    noise: Array
+    fallback: Array
+    iterations: Array
+
+
+def subspace_of(cov: Screened, pairs: Eigenpairs, weights: Array | None = None) -> Subspace:
+    """Label eigenvectors with their trial's status. No weights means no whitening."""
+    if weights is None:
+        weights = cov.is_live.astype(cov.powers.dtype)
+    status = jnp.where(pairs.has_gap, Status.OK, Status.UNRESOLVED)
+    status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+    return Subspace(pairs.vectors, weights, status)
+
+
+def finish(
+    cov: Screened,
+    subspace: Subspace,
+    noise: Array,
+    fallback: Array | None = None,
+    iterations: Array | None = None,
+) -> Fit:
+    """Put noise powers back into the user's units."""
+    noise = jnp.where(cov.is_live, noise, 0) * cov.scale[None]
+    none = jnp.zeros(cov.scale.shape, jnp.int32)
+    return Fit(
+        subspace,
+        jnp.where(cov.is_valid[None], noise, jnp.nan),
+        none.astype(bool) if fallback is None else fallback & cov.is_valid,
+        none if iterations is None else jnp.where(cov.is_valid, iterations, 0),
+    )
+
+
+def whiten(cov: Screened, noise: Array) -> tuple[Array, Array]:
+    """``Q^-1/2 R Q^-1/2`` and the diagonal of ``Q^-1/2``, the inverse of Q's Cholesky factor."""
+
+    @kernel
+    def inverse_root(noise: Array, is_live: Array) -> Array:
+        return jnp.where(is_live, 1 / jnp.sqrt(jnp.where(is_live, noise, 1)), 0)
+
+    weights = inverse_root(noise, cov.is_live)
+    return congruence(cov.matrix, weights), weights
+
+
+def whitened_subspace(cov: Screened, noise: Array, num_sources: int) -> Subspace:
+    """The generalized eigendecomposition of ``(R, Q)``, as an ordinary one of the whitened R."""
+    matrix, weights = whiten(cov, noise)
+    return subspace_of(cov, top_eigenpairs(matrix, num_sources), weights)
+
+
+def noise_ceiling(cov: Screened) -> tuple[Array, Array]:
+    """``1 / [R⁻¹]_mm``, which bounds each noise power from above, and where R has an inverse.
+
+    It has none with fewer snapshots than sensors, or with noise below rounding.
+    """
+    loading = 2 * len(cov.powers) ** 0.5 * epsilon(cov.powers) * cov.powers
+    inverse, log_determinant = invert(add_diagonal(cov.matrix, jnp.where(cov.is_live, loading, 1)))
+    precisions = diagonal(inverse)
+    nullity = (loading * precisions).sum(0)
+    is_regular = jnp.isfinite(log_determinant) & (nullity < 0.4)
+    return 1 / jnp.where(is_regular[None], precisions, 1), is_regular
+
+
+def mean_noise(cov: Screened, basis: Array) -> Array:
+    """The mean power outside a subspace, for every sensor alike; never quite zero."""
+    inside = (basis.conj() * matmul(cov.matrix, basis)).real.sum((0, 1))
+    dimensions = cov.is_live.sum(0, dtype=cov.powers.dtype) - basis.shape[1]
+    level = jnp.maximum((cov.powers.sum(0) - inside) / dimensions, epsilon(inside))
+    return jnp.broadcast_to(level[None], cov.powers.shape)
