@@ -1,26 +1,22 @@
-"""The one entry point: a subspace method, then a search."""
+"""The one entry point: a subspace method, then a search, then perhaps maximum likelihood."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdoa.arrays import SensorArray, check_array
-from jaxdoa.checks import (
-    checked_covariance,
-    checked_num_sources,
-    concrete,
-    one_of,
-    positive_number,
-    whole_number,
-)
+from jaxdoa.checks import checked_covariance, checked_num_sources, one_of
+from jaxdoa.likelihood.maximum import maximize
 from jaxdoa.search.peaks import check_search, locate
-from jaxdoa.search.region import plan_search
+from jaxdoa.search.region import Grid, Region, plan_search
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
 from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
+from jaxdoa.subspace.stopping import Stopping, checked_stopping
 
-METHODS = (*DIRECT, *ITERATIVE)
+METHODS = (*DIRECT, *ITERATIVE, "ml")
 
 
 class Result(NamedTuple):
@@ -37,7 +33,7 @@ class Result(NamedTuple):
     fallback: Array
     """``(...)``, true where the paper's σ² was not positive and ``1 / [R⁻¹]_mm`` stood in."""
     subspace: Subspace
-    """The signal subspace, for `music_spectrum`."""
+    """The signal subspace, for `music_spectrum`. For ``"ml"``, that of its start."""
 
     @property
     def ok(self) -> Array:
@@ -57,24 +53,100 @@ def estimate(
     elevation: float | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    correlated: bool = False,
 ) -> Result:
-    """Directions of arrival and noise powers, from covariances ``(..., M, M)``."""
+    """Directions of arrival and noise powers, from covariances ``(..., M, M)``.
+
+    A mistake in shapes or options raises `ValueError`. A problem in the values is a `Status` of
+    that trial alone. Under `jit`, only ``cov``, ``array``, ``grid``, ``tolerance`` and
+    ``max_iterations`` may be traced.
+
+    Args:
+        cov: Hermitian matrices, as from `sample_covariance`. Their precision is the result's.
+        array: The sensors. One with zero power is left out.
+        num_sources: L, from 1 to M - 1.
+        method: ``"music"``, ``"phase1"``, ``"phase2"``, ``"phase3"``, ``"imlse"``, ``"ilsse"``
+            or ``"ml"``.
+        search: ``"grid"`` for any array; ``"root"`` or ``"esprit"`` for a ULA.
+        sector: ``(low, high)`` degrees from broadside, or of azimuth counter-clockwise; or
+            ``((low, high), (low, high))`` for azimuth and elevation.
+        grid: Ascending angles to sample in place of the default, which follows the aperture; or
+            ``(azimuths, elevations)``. Peaks are polished off it, within its ends.
+        elevation: Seek the azimuth alone, at this elevation.
+        tolerance: IMLSE and ILSSE stop when no noise power moves by more than this share, and
+            ``"ml"`` when a step is this short in the Fisher metric. The default is 1e-4 in
+            complex64 and 1e-6 in complex128.
+        max_iterations: Their cap: by default 500, or 100 for the last descent of ``"ml"``.
+        correlated: Make ``"ml"`` fit a full source covariance instead of a diagonal one.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(6)
+    >>> a = jaxdoa.steering(array, [-20.0, 35.0])
+    >>> result = estimate(a @ a.conj().T + np.diag([1.0, 1, 2, 5, 9, 3]), array, 2)
+    >>> np.round(result.angles).tolist(), np.round(result.noise).tolist(), bool(result.ok)
+    ([-20.0, 35.0], [1.0, 1.0, 2.0, 5.0, 9.0, 3.0], True)
+    """
     covariance = checked_covariance(cov, check_array(array).num_sensors)
-    count = checked_num_sources(num_sources, array.num_sensors)
-    stopping = _checked_stopping(one_of("method", method, METHODS), tolerance, max_iterations)
+    stopping = (tolerance, max_iterations)
     region, axes = plan_search(array, sector, grid, elevation)
-    check_search(search, region, axes)
-
-    fit = fit_subspace(covariance, count, method, *stopping)
-    peaks = locate(fit.subspace, array._centred, axes, region, search)
-    return Result(peaks.angles, fit.noise, peaks.status, fit.iterations, fit.fallback, fit.subspace)
+    plan = make_plan(array, num_sources, method, search, region, axes, stopping, correlated, covariance.dtype)
+    return run_plan(plan, covariance)
 
 
-def _checked_stopping(method: str, tolerance: Any, max_iterations: Any) -> tuple[Any, Any]:
-    if method in DIRECT and not (tolerance is None and max_iterations is None):
+class Plan(NamedTuple):
+    """`estimate`'s options, checked."""
+
+    positions: Any
+    num_sources: int
+    method: str
+    search: str
+    region: Region
+    grid: Grid | None
+    stopping: Stopping | None
+    correlated: bool
+
+
+def make_plan(
+    array: SensorArray,
+    num_sources: int,
+    method: str,
+    search: str,
+    region: Region,
+    grid: Grid | None,
+    limits: tuple[Any, Any],
+    correlated: bool,
+    dtype: Any,
+) -> Plan:
+    """Check that the options go together. ``limits`` is the tolerance and the cap."""
+    count = checked_num_sources(num_sources, array.num_sensors)
+    check_search(search, region, grid)
+    stopping = None
+    if one_of("method", method, METHODS) not in DIRECT:
+        stopping = checked_stopping(*limits, dtype, default_cap=100 if method == "ml" else 500)
+    elif any(limit is not None for limit in limits):
         raise ValueError(f"{method} does not iterate; leave out tolerance and max_iterations")
-    if tolerance is not None:
-        tolerance = positive_number("tolerance", tolerance)
-    if max_iterations is not None and concrete(max_iterations) is not None:
-        max_iterations = whole_number("max_iterations", max_iterations, least=1)
-    return tolerance, max_iterations
+    if correlated and method != "ml":
+        raise ValueError(f"correlated is an option of method='ml'; leave it out for {method}")
+    return Plan(array._centred, count, method, search, region, grid, stopping, bool(correlated))
+
+
+def _call(stage: Callable[..., Any], trials: tuple[Any, ...], shared: tuple[Any, ...], *static: Any) -> Any:
+    return stage(*trials, *shared, *static)
+
+
+def run_plan(plan: Plan, covariance: Array, call: Callable[..., Any] = _call) -> Result:
+    """Run the stages, each through ``call(stage, per-trial data, shared data, *options)``.
+
+    They are compiled apart, so that all methods share one compiled search.
+    """
+    is_ml = plan.method == "ml"
+    method, stopping = ("phase3", None) if is_ml else (plan.method, plan.stopping)
+    fit = call(fit_subspace, (covariance,), (stopping,), plan.num_sources, method)
+    peaks = call(locate, (fit.subspace,), (plan.positions, plan.grid), plan.region, plan.search)
+    noise, iterations = fit.noise, fit.iterations
+    if is_ml:
+        shared = (plan.positions, plan.grid, plan.stopping)
+        peaks, noise, iterations = call(
+            maximize, (covariance, peaks, noise), shared, plan.region, plan.correlated
+        )
+    return Result(peaks.angles, noise, peaks.status, iterations, fit.fallback, fit.subspace)

@@ -45,7 +45,7 @@ def top_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
 
 def stock_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     """By the platform's own `eigh`."""
-    values, vectors = _descending_eigh(matrix)
+    values, vectors = descending_eigh(matrix)
     gap = values[count - 1] - values[count]
     return Eigenpairs(values[:count], vectors[:, :count], gap > _least_gap(values))
 
@@ -82,7 +82,8 @@ def checked_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     return lax.while_loop(lambda state: ~state[1].all(), redo_first, first_try)[0]
 
 
-def _descending_eigh(matrix: Array) -> tuple[Array, Array]:
+def descending_eigh(matrix: Array) -> tuple[Array, Array]:
+    """All eigenvalues ``(M, B)`` and eigenvectors ``(M, M, B)``, largest first."""
     values, vectors = jnp.linalg.eigh(jnp.moveaxis(matrix, -1, 0), symmetrize_input=False)
     return values.T[::-1], jnp.moveaxis(vectors, 0, -1)[:, ::-1]
 
@@ -95,7 +96,7 @@ def _least_gap(values: Array) -> Array:
 def _span_derivative(
     count: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Eigenpairs, Eigenpairs]:
-    values, vectors = _descending_eigh(first_order_only(primals[0]))
+    values, vectors = descending_eigh(first_order_only(primals[0]))
     top, rest = vectors[:, :count], vectors[:, count:]
     gaps = values[None, :count] - values[count:, None]
     is_open = gaps > _least_gap(values)[None, None]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdoa.linalg.small import select
 from jaxdoa.linalg.trials import (
     absorbing_vmap,
     accelerator_width,
@@ -89,9 +90,7 @@ def _drain(
         def once(loop: tuple[Array, Progress]) -> tuple[Array, Progress]:
             step, old = loop
             state, has_ended = advance(shared, prepared, old.state)
-            new, runs = Progress(state, old.count + 1, has_ended), is_running(old)
-            keep = lambda a, b: lax.select(lax.broadcast(runs, a.shape[:-1]), a, b)  # noqa: E731
-            return step + 1, jax.tree.map(keep, new, old)
+            return step + 1, select(is_running(old), Progress(state, old.count + 1, has_ended), old)
 
         def goes_on(loop: tuple[Array, Progress]) -> Array:
             return (loop[0] < steps) & is_running(loop[1]).any()

@@ -2,7 +2,9 @@
 
 import functools
 import operator
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +15,8 @@ from jaxdoa.linalg.fusion import is_tuned_width, kernel
 HIGHEST = lax.Precision.HIGHEST
 
 _MAX_UNROLLED = 32
+
+Tree = TypeVar("Tree")
 
 
 def epsilon(values: Array) -> float:
@@ -41,6 +45,15 @@ def total(values: Array) -> Array:
         return values.sum(0)
     terms = (lax.index_in_dim(values, index, keepdims=False) for index in range(size))
     return functools.reduce(operator.add, terms)
+
+
+def select(mask: Array, chosen: Tree, other: Tree) -> Tree:
+    """`where` on pytrees whose leaves all end in the mask's axes."""
+
+    def on_leaf(chosen: Array, other: Array) -> Array:
+        return jnp.where(lax.broadcast(mask, chosen.shape[: chosen.ndim - mask.ndim]), chosen, other)
+
+    return jax.tree.map(on_leaf, chosen, other)  # type: ignore[no-any-return]
 
 
 def identity(size: int) -> np.ndarray:
@@ -124,3 +137,23 @@ def least_entry(values: Array) -> tuple[Array, Array]:
     index = jnp.arange(len(values), dtype=values.dtype)[:, None]
     is_least = index == first_minimum(lax.stop_gradient(values))[None]
     return is_least, jnp.where(is_least, values, 0).sum(0)
+
+
+def orthonormalize(vectors: Array) -> tuple[Array, Array]:
+    """An orthonormal basis U of the columns, and the ``T⁻¹`` of ``vectors = U T``.
+
+    Modified Gram-Schmidt, carried out on the identity as well. Dependent columns stay finite.
+    """
+    size, count, trials = vectors.shape
+    eye = jnp.broadcast_to(identity(count), (count, count, trials))
+    rest = jnp.concatenate([vectors, eye.astype(vectors.dtype)])
+    floor = epsilon(vectors) ** 2 * abs2(vectors).sum(0).max(0) + 1e-30
+    done = []
+    for _ in range(count):
+        column, rest = rest[:, :1], rest[:, 1:]
+        column = scaled(column, lax.rsqrt(abs2(column[:size]).sum(0) + floor[None])[None])
+        done.append(column)
+        if rest.shape[1]:
+            rest -= column * matmul(adjoint(column[:size]), rest[:size])
+    joined = jnp.concatenate(done, axis=1)
+    return joined[:size], joined[size:]

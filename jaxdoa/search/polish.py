@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.linalg.implicit import implicit_solution
-from jaxdoa.linalg.small import abs2, epsilon
+from jaxdoa.linalg.small import abs2, epsilon, select
 from jaxdoa.search.charts import Chart
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.search.spectrum import Expansion, expand
@@ -67,11 +66,7 @@ def polish(mesh: Mesh, positions: Array, subspace: Subspace, starts: Array, runs
         is_pinned = mesh.chart.is_on_rim(moved)
         is_peak = has_arrived & (~is_pinned | (gain <= noise_allowance(floor, subspace)))
         minima = Minima(moved, jnp.where(is_pinned, local.depth, floor), is_peak, flattest)
-        minima = jax.tree.map(
-            lambda new, old: lax.select(lax.broadcast(state.runs, new.shape[:-2]), new, old),
-            minima,
-            state.minima,
-        )
+        minima = select(state.runs, minima, state.minima)
         return State(minima, step, radius, state.runs & ~has_arrived, state.count + 1)
 
     zero = jnp.zeros_like(starts)

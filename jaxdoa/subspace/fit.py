@@ -47,21 +47,20 @@ def subspace_of(cov: Screened, pairs: Eigenpairs, weights: Array | None = None) 
     return Subspace(pairs.vectors, weights, status)
 
 
-def finish(
-    cov: Screened,
-    subspace: Subspace,
-    noise: Array,
-    fallback: Array | None = None,
-    iterations: Array | None = None,
-) -> Fit:
-    """Put noise powers back into the user's units."""
+def in_users_units(cov: Screened, noise: Array) -> Array:
+    """Undo the normalisation of noise powers: zero for a dead sensor, NaN for an invalid trial."""
     noise = jnp.where(cov.is_live, noise, 0) * cov.scale[None]
+    return jnp.where(cov.is_valid[None], noise, jnp.nan)
+
+
+def finish(cov: Screened, subspace: Subspace, noise: Array, fallback: Array | None = None) -> Fit:
+    """Gather a method's findings."""
     none = jnp.zeros(cov.scale.shape, jnp.int32)
     return Fit(
         subspace,
-        jnp.where(cov.is_valid[None], noise, jnp.nan),
+        in_users_units(cov, noise),
         none.astype(bool) if fallback is None else fallback & cov.is_valid,
-        none if iterations is None else jnp.where(cov.is_valid, iterations, 0),
+        none,
     )
 
 

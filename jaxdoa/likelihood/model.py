@@ -1,0 +1,114 @@
+"""The signal model as users state it, and its likelihood."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdoa.arrays import SensorArray, check_array, checked_angles, steering
+from jaxdoa.checks import as_real, checked_covariance
+
+
+class Model(NamedTuple):
+    """Parameters of one precision, broadcast to one batch shape."""
+
+    angles: Array  # (..., L, 1) or (..., L, 2)
+    sources: Array  # (..., L, L), their covariance
+    noise: Array  # (..., M), or (..., 1) for one power common to all sensors
+
+
+def checked_model(
+    array: SensorArray, angles: Any, source_power: Any, noise_power: Any, elevation: float | None
+) -> Model:
+    """Check shapes, and turn source powers into a covariance matrix."""
+    directions = checked_angles(array, angles, elevation)
+    count, size = directions.shape[-2], array.num_sensors
+    if count == 0:
+        raise ValueError("angles is empty; pass at least one source")
+    sources = _source_covariance(jnp.asarray(source_power), count, directions.shape[:-2])
+    noise = jnp.atleast_1d(as_real("noise_power", noise_power))
+    if noise.shape[-1] not in (1, size):
+        raise ValueError(
+            f"noise_power has shape {noise.shape}, but the array has {size} sensors; pass a "
+            "number or (..., M), or (..., 1) for a batch of uniform powers"
+        )
+    batch = batch_shape(directions.shape[:-2], sources.shape[:-2], noise.shape[:-1])
+    real = directions.dtype
+    return Model(
+        jnp.broadcast_to(directions, batch + directions.shape[-2:]),
+        jnp.broadcast_to(sources.astype(jnp.result_type(real, 1j)), (*batch, count, count)),
+        jnp.broadcast_to(noise.astype(real), batch + noise.shape[-1:]),
+    )
+
+
+def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that several arguments' batch axes broadcast to."""
+    try:
+        return tuple(jnp.broadcast_shapes(*shapes))
+    except ValueError:
+        raise ValueError(
+            f"the arguments' batch shapes {shapes} do not broadcast; make them equal, or one"
+        ) from None
+
+
+def _source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> Array:
+    could_be_batch = len(batch) >= power.ndim - 1 and batch[-1:] == (count,)
+    if power.shape[-2:] == (count, count) and (jnp.iscomplexobj(power) or not could_be_batch):
+        return power
+    if power.shape[-1:] not in ((), (1,), (count,)):
+        raise ValueError(
+            f"source_power has shape {power.shape}, but there are {count} sources; pass a "
+            "number, (..., L) powers or an (..., L, L) covariance"
+        )
+    return jnp.where(jnp.eye(count, dtype=bool).reshape((1,) * (power.ndim - 1) + (count, count)), jnp.atleast_1d(power)[..., None], 0)
+
+
+def negative_log_likelihood(
+    cov: ArrayLike,
+    array: SensorArray,
+    angles: ArrayLike,
+    source_power: ArrayLike,
+    noise_power: ArrayLike,
+    *,
+    gains: ArrayLike | None = None,
+    elevation: float | None = None,
+) -> Array:
+    """``ln det C + tr(C⁻¹ R)`` for ``C = G A P Aᴴ Gᴴ + Q``: what ``method="ml"`` minimises.
+
+    That is the Gaussian negative log-likelihood of one snapshot, less a constant. It has the batch
+    shape, and is differentiable in every argument. ``gains (..., M)`` are the complex diagonal of
+    G; the other arguments are as for `crb`. A sensor whose noise power is zero is left out.
+
+    >>> import jaxdoa, numpy as np
+    >>> float(negative_log_likelihood(np.eye(4), jaxdoa.ula(4), [10.0], 0.0, 1.0))
+    4.0
+    """
+    covariance = checked_covariance(cov, check_array(array).num_sensors)
+    model = checked_model(array, angles, source_power, noise_power, elevation)
+    vectors = steering(array, model.angles[..., 0] if array.is_linear else model.angles)
+    factors = jnp.ones(array.num_sensors, vectors.dtype) if gains is None else jnp.asarray(gains)
+    if factors.shape[-1:] != (array.num_sensors,):
+        raise ValueError(f"gains have shape {factors.shape}; pass one for each sensor, (..., M)")
+    noise = jnp.broadcast_to(model.noise, vectors.shape[:-1])
+    batch = batch_shape(covariance.shape[:-2], vectors.shape[:-2], factors.shape[:-1])
+    parts = ((covariance, 2), (vectors, 2), (model.sources, 2), (noise, 1), (factors, 1))
+    return _cost(*(jnp.broadcast_to(x, batch + x.shape[-rank:]) for x, rank in parts))
+
+
+@jax.jit
+def _cost(covariance: Array, vectors: Array, sources: Array, noise: Array, gains: Array) -> Array:
+    is_live = noise != 0
+    noise = jnp.where(is_live, noise, 1)
+    weights = is_live / jnp.sqrt(noise)
+    whitened = covariance * weights[..., :, None] * weights[..., None, :]
+    vectors *= (gains * weights)[..., None]
+    with jax.default_matmul_precision("highest"):
+        # Woodbury's identity leaves only an L x L system, which stays well conditioned.
+        mixing = sources @ vectors.mT.conj()
+        inner = jnp.broadcast_to(jnp.eye(sources.shape[-1]), sources.shape).astype(vectors.dtype)
+        inner += mixing @ vectors
+        explained = jnp.linalg.solve(inner, mixing @ whitened @ vectors)
+        misfit = jnp.trace(whitened, axis1=-2, axis2=-1) - jnp.trace(explained, axis1=-2, axis2=-1)
+        return jnp.log(noise).sum(-1) + jnp.linalg.slogdet(inner)[1] + misfit.real  # type: ignore[no-any-return]

@@ -1,0 +1,144 @@
+"""Damped Fisher scoring of the stochastic likelihood. Trials are the last axis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdoa.likelihood.information import Score, correlated_score, uncorrelated_score
+from jaxdoa.linalg.inverse import invert
+from jaxdoa.linalg.phasor import phasor
+from jaxdoa.linalg.small import add_diagonal, diagonal, epsilon, matvec, scaled, select
+from jaxdoa.search.charts import TURN
+from jaxdoa.search.mesh import Mesh
+from jaxdoa.search.spectrum import phases
+from jaxdoa.subspace.fit import whiten
+from jaxdoa.subspace.screening import Screened
+from jaxdoa.subspace.stopping import Stopping
+
+_LEAST_DAMPING = 1e-4
+_LONGEST_TURN = 0.25  # beamwidths
+_LONGEST_LOG_STEP = 1.5
+
+
+class Problem(NamedTuple):
+    """What is being fitted."""
+
+    mesh: Mesh
+    positions: Array
+    cov: Screened
+
+
+class Guess(NamedTuple):
+    """The unknowns."""
+
+    points: Array  # (K, L, B)
+    log_powers: Array  # (L, B); (0, B) for correlated sources, whose P is concentrated out
+    log_noise: Array  # (M, B)
+
+
+class Descent(NamedTuple):
+    """A guess, with its fit and how it got there."""
+
+    guess: Guess
+    score: Score
+    has_converged: Array
+    steps: Array
+
+
+def pack(guess: Guess) -> Array:
+    """All unknowns as ``(P, B)``, in the order of a `Score`."""
+    return jnp.concatenate([guess.points.reshape(-1, guess.points.shape[-1]), *guess[1:]])
+
+
+def unpack(vector: Array, like: Guess) -> Guess:
+    """The inverse of `pack`."""
+    angles = like.points.shape[0] * like.points.shape[1]
+    points, powers, noise = jnp.split(vector, [angles, angles + len(like.log_powers)])
+    return Guess(points.reshape(like.points.shape), powers, noise)
+
+
+def evaluate(problem: Problem, guess: Guess) -> Score:
+    """The negative log-likelihood and its derivatives, in the chart's steps."""
+    mesh, positions, cov = problem
+    whitened, weights = whiten(cov, jnp.exp(guess.log_noise))
+    frame = mesh.chart.frame(guess.points)
+    steering = scaled(phasor(phases(positions, frame.direction)), weights[:, None])
+    rates = [TURN * phases(positions, tangent) for tangent in frame.tangents]
+    slopes = jnp.concatenate([scaled(1j * steering, rate) for rate in rates], axis=1)
+    if len(guess.log_powers):
+        score = uncorrelated_score(steering, slopes, jnp.exp(guess.log_powers), whitened)
+    else:
+        score = correlated_score(steering, slopes, whitened)
+    return score._replace(cost=score.cost + jnp.where(cov.is_live, guess.log_noise, 0).sum(0))
+
+
+def least_log_noise(cov: Screened) -> Array:
+    """Noise below a few roundings of a sensor's power cannot be seen. A dead sensor's is unused."""
+    return jnp.log(jnp.where(cov.is_live, 16 * epsilon(cov.powers) * cov.powers, 1))
+
+
+def cost_rounding(cov: Screened, guess: Guess) -> Array:
+    """How far rounding in R can move the cost: more, the less noise a guess leaves."""
+    return 4 * epsilon(cov.powers) * (cov.powers * jnp.exp(-guess.log_noise)).sum(0)
+
+
+def held(problem: Problem, guess: Guess, gradient: Array) -> Array:
+    """Which unknowns ``(P, B)`` are at a limit, with the likelihood pushing them past it."""
+    mesh, _, cov = problem
+    push = unpack(-jnp.sign(gradient), guess)
+    nudged = mesh.chart.move(guess.points, 0.01 * mesh.step * push.points)
+    at_edge = mesh.chart.is_pinned(guess.points) & mesh.chart.is_pinned(nudged)
+    at_floor = (guess.log_noise <= least_log_noise(cov)) & (push.log_noise < 0)
+    return pack(Guess(at_edge, jnp.zeros_like(guess.log_powers, bool), at_floor | ~cov.is_live))
+
+
+def descend(problem: Problem, start: Guess, stopping: Stopping) -> Descent:
+    """Step until a step's length in the Fisher metric is below the tolerance."""
+    mesh, _, cov = problem
+
+    def improve(state: tuple[Descent, Guess, Array]) -> tuple[Descent, Guess, Array]:
+        old, trial, damping = state
+        score = evaluate(problem, trial)
+        rounding = cost_rounding(cov, old.guess)
+        runs = ~old.has_converged
+        is_better = runs & (score.cost <= old.score.cost + rounding)
+        guess, score = select(is_better, (trial, score), (old.guess, old.score))
+        damping = jnp.where(is_better, jnp.maximum(damping / 5, _LEAST_DAMPING), 10 * damping + 0.1)
+
+        is_held = held(problem, guess, score.gradient)
+        gradient = jnp.where(is_held, 0, score.gradient)
+        ridge = damping[None] * (diagonal(score.fisher) + 0.01) + jnp.where(is_held, 1e20, 0)
+        step = unpack(-matvec(invert(add_diagonal(score.fisher, ridge))[0], gradient), guess)
+        step = _shortened(step, _LONGEST_TURN / mesh.aperture)
+        gain = -(gradient * pack(step)).sum(0)
+        trial = Guess(
+            mesh.chart.move(guess.points, step.points),
+            guess.log_powers + step.log_powers,
+            jnp.maximum(guess.log_noise + step.log_noise, least_log_noise(cov)),
+        )
+        has_converged = ~runs | (abs(gain) < stopping.tolerance**2 + jnp.minimum(rounding / 4, 0.1) ** 2)
+        return Descent(guess, score, has_converged, old.steps + runs), trial, damping
+
+    def goes_on(state: tuple[Descent, Guess, Array]) -> Array:
+        return (~state[0].has_converged & (state[0].steps < stopping.max_iterations)).any()
+
+    first = unscored(problem, start)
+    return lax.while_loop(goes_on, improve, (first, start, jnp.full_like(cov.scale, 0.01)))[0]
+
+
+def unscored(problem: Problem, guess: Guess) -> Descent:
+    """A descent that has not begun, and that any other beats."""
+    score = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, problem, guess))
+    steps = jnp.zeros(score.cost.shape, jnp.int32)
+    return Descent(guess, score._replace(cost=score.cost + jnp.inf), ~problem.cov.is_valid, steps)
+
+
+def _shortened(step: Guess, longest_turn: Array) -> Guess:
+    """Shorten a step to where the model is still close to quadratic, keeping its direction."""
+    excess = jnp.maximum(
+        abs(step.points).max((0, 1)) / longest_turn,
+        abs(jnp.concatenate(step[1:])).max(0) / _LONGEST_LOG_STEP,
+    )
+    return unpack(jnp.nan_to_num(pack(step) / jnp.maximum(excess, 1)[None]), step)

@@ -1,0 +1,28 @@
+"""When an iterative method stops."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdoa.checks import concrete, positive_number, whole_number
+
+
+class Stopping(NamedTuple):
+    """Both are data, so that changing them compiles nothing."""
+
+    tolerance: Array
+    max_iterations: Array
+
+
+def checked_stopping(tolerance: Any, max_iterations: Any, dtype: Any, default_cap: int) -> Stopping:
+    """Users' limits, or the defaults for the covariance's precision."""
+    is_double = jnp.result_type(dtype) in (jnp.float64, jnp.complex128)
+    if tolerance is None:
+        tolerance = 1e-6 if is_double else 1e-4
+    if max_iterations is None:
+        max_iterations = default_cap
+    if concrete(max_iterations) is not None:
+        max_iterations = np.int32(min(whole_number("max_iterations", max_iterations, 1), 2**31 - 1))
+    return Stopping(positive_number("tolerance", tolerance), max_iterations)
