@@ -1,11 +1,19 @@
-"""Directions of arrival under unequal, unknown sensor noise, on JAX."""
+"""Directions of arrival under unequal, unknown sensor noise, on JAX.
 
+The names here, and those in ``__all__`` of `jaxdoa.experiments`, `jaxdoa.io` and `jaxdoa.plot`,
+are the public interface. Everything else may change.
+"""
+
+from jaxdoa import experiments, io
 from jaxdoa.arrays import SensorArray, steering, uca, ula, ura
 from jaxdoa.covariance import sample_covariance, spatial_smoothing
 from jaxdoa.estimator import Result, estimate
+from jaxdoa.experiments.scenario import RandomNoise, Scenario
+from jaxdoa.experiments.simulation import simulate_covariance, simulate_snapshots
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.counting import count_sources
 from jaxdoa.likelihood.model import negative_log_likelihood
+from jaxdoa.likelihood.refine import Refined, refine
 from jaxdoa.search.peaks import Peaks
 from jaxdoa.search.region import AliasingWarning
 from jaxdoa.stages import (
@@ -18,3 +26,43 @@ from jaxdoa.stages import (
 )
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
+from jaxdoa.sweeps import sweep
+from jaxdoa.wideband import WidebandResult, estimate_wideband
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AliasingWarning",
+    "NoiseEstimate",
+    "Peaks",
+    "RandomNoise",
+    "Refined",
+    "Result",
+    "Scenario",
+    "SensorArray",
+    "Status",
+    "Subspace",
+    "WidebandResult",
+    "count_sources",
+    "crb",
+    "estimate",
+    "estimate_noise",
+    "estimate_wideband",
+    "experiments",
+    "find_peaks",
+    "io",
+    "masked_subspace",
+    "music_spectrum",
+    "negative_log_likelihood",
+    "refine",
+    "sample_covariance",
+    "simulate_covariance",
+    "simulate_snapshots",
+    "spatial_smoothing",
+    "steering",
+    "sweep",
+    "uca",
+    "ula",
+    "ura",
+    "whitened_subspace",
+]

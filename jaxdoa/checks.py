@@ -1,5 +1,6 @@
 """Checks of shapes and options. Values are judged trial by trial, in `subspace.screening`."""
 
+import difflib
 import math
 import operator
 from collections.abc import Collection
@@ -39,8 +40,15 @@ def positive_number(name: str, value: Any) -> Any:
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """``value``, if it is among ``choices``."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} is {value!r}; choose from {', '.join(choices)}")
+        raise ValueError(f"{name} is {value!r}; {suggestion(value, choices)}")
     return value
+
+
+def suggestion(mistake: Any, choices: Collection[str]) -> str:
+    """The choices, led by the one that was probably meant."""
+    close = difflib.get_close_matches(str(mistake).lower(), list(choices), n=1)
+    listed = f"choose from {', '.join(choices)}"
+    return f"did you mean {close[0]!r}? Otherwise {listed}" if close else listed
 
 
 def as_real(name: str, values: Any) -> Array:
@@ -75,7 +83,7 @@ def checked_covariance(covariance: Any, num_sensors: int | None = None) -> Array
             "sensors; check the array's size, and that the snapshots were (..., M, N) and not "
             "transposed"
         )
-    return covariance  # type: ignore[no-any-return]
+    return covariance
 
 
 def checked_num_sources(num_sources: Any, num_sensors: int) -> int:

@@ -44,7 +44,7 @@ def spatial_smoothing(cov: ArrayLike, subarray_size: int, forward_backward: bool
             f"subarray_size is {size}, but there are only {values.shape[-1]} sensors; "
             "half to two thirds of them is a good size"
         )
-    return _smooth(values, size, bool(forward_backward))  # type: ignore[no-any-return]
+    return _smooth(values, size, bool(forward_backward))
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -57,4 +57,4 @@ def _smooth(cov: Array, size: int, forward_backward: bool) -> Array:
         return summed + jax.lax.dynamic_slice_in_dim(rows, start, size, axis=-1)
 
     mean = jax.lax.fori_loop(0, count, add_subarray, jnp.zeros_like(cov[..., :size, :size])) / count
-    return (mean + mean[..., ::-1, ::-1].conj()) / 2 if forward_backward else mean  # type: ignore[no-any-return]
+    return (mean + mean[..., ::-1, ::-1].conj()) / 2 if forward_backward else mean

@@ -89,7 +89,9 @@ def estimate(
     covariance = checked_covariance(cov, check_array(array).num_sensors)
     stopping = (tolerance, max_iterations)
     region, axes = plan_search(array, sector, grid, elevation)
-    plan = make_plan(array, num_sources, method, search, region, axes, stopping, correlated, covariance.dtype)
+    plan = make_plan(
+        array, num_sources, method, search, region, axes, stopping, correlated, covariance.dtype
+    )
     return run_plan(plan, covariance)
 
 
@@ -130,7 +132,9 @@ def make_plan(
     return Plan(array._centred, count, method, search, region, grid, stopping, bool(correlated))
 
 
-def _call(stage: Callable[..., Any], trials: tuple[Any, ...], shared: tuple[Any, ...], *static: Any) -> Any:
+def _call(
+    stage: Callable[..., Any], trials: tuple[Any, ...], shared: tuple[Any, ...], *static: Any
+) -> Any:
     return stage(*trials, *shared, *static)
 
 

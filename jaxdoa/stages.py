@@ -42,7 +42,7 @@ class NoiseEstimate(NamedTuple):
 def masked_subspace(cov: ArrayLike, num_sources: int) -> Subspace:
     """Phase 1: the L dominant eigenvectors of R with its diagonal set to zero."""
     covariance = checked_covariance(cov)
-    return _masked(covariance, checked_num_sources(num_sources, covariance.shape[-1]))  # type: ignore[no-any-return]
+    return _masked(covariance, checked_num_sources(num_sources, covariance.shape[-1]))
 
 
 def estimate_noise(cov: ArrayLike, subspace: Subspace) -> NoiseEstimate:
@@ -73,7 +73,7 @@ def whitened_subspace(cov: ArrayLike, noise: ArrayLike, num_sources: int) -> Sub
             "power for each sensor, as (M,) or (..., M)"
         )
     count = checked_num_sources(num_sources, covariance.shape[-1])
-    return _whitened(covariance, jnp.broadcast_to(powers, covariance.shape[:-1]), count)  # type: ignore[no-any-return]
+    return _whitened(covariance, jnp.broadcast_to(powers, covariance.shape[:-1]), count)
 
 
 def music_spectrum(
@@ -101,7 +101,7 @@ def find_peaks(
     subspace = _checked_subspace(subspace, check_array(array).num_sensors)
     region, axes = plan_search(array, sector, grid, elevation)
     check_search(search, region, axes)
-    return locate(subspace, array._centred, axes, region, search)  # type: ignore[no-any-return]
+    return locate(subspace, array._centred, axes, region, search)
 
 
 def _checked_subspace(subspace: Any, num_sensors: int) -> Subspace:
@@ -121,12 +121,16 @@ def _checked_subspace(subspace: Any, num_sensors: int) -> Subspace:
 
 def _over_covariances(function: Any, covariance: Array, *others: Array) -> Any:
     trials, elements = (covariance, *others), covariance.shape[-1] ** 2
-    return map_trials(lambda _, data: function(*data), None, trials, covariance.shape[:-2], elements)
+    return map_trials(
+        lambda _, data: function(*data), None, trials, covariance.shape[:-2], elements
+    )
 
 
 @jax.jit(static_argnums=1)
 def _masked(covariance: Array, count: int) -> Subspace:
-    return _over_covariances(lambda r: two_phase.masked_subspace(screen(r, count), count), covariance)  # type: ignore[no-any-return]
+    return _over_covariances(
+        lambda r: two_phase.masked_subspace(screen(r, count), count), covariance
+    )
 
 
 @jax.jit
@@ -136,7 +140,7 @@ def _noise(covariance: Array, basis: Array) -> NoiseEstimate:
         noise, fallback = two_phase.estimate_noise(cov, basis.astype(cov.matrix.dtype))
         return NoiseEstimate(fit.in_users_units(cov, noise), fallback & cov.is_valid)
 
-    return _over_covariances(on_trials, covariance, basis)  # type: ignore[no-any-return]
+    return _over_covariances(on_trials, covariance, basis)
 
 
 @jax.jit(static_argnums=2)
@@ -147,9 +151,11 @@ def _whitened(covariance: Array, noise: Array, count: int) -> Subspace:
         is_positive = ((noise > 0) & jnp.isfinite(noise) | ~cov.is_live).all(0)
         noise = jnp.where(is_positive[None] & cov.is_live, noise, 1e-37)
         noise /= jax.lax.stop_gradient(noise.max(0))[None]
-        return fit.whitened_subspace(cov._replace(is_valid=cov.is_valid & is_positive), noise, count)
+        return fit.whitened_subspace(
+            cov._replace(is_valid=cov.is_valid & is_positive), noise, count
+        )
 
-    return _over_covariances(on_trials, covariance, noise)  # type: ignore[no-any-return]
+    return _over_covariances(on_trials, covariance, noise)
 
 
 @jax.jit
@@ -161,8 +167,10 @@ def _spectrum(subspace: Subspace, positions: Array, angles: Array) -> Array:
     def on_trials(steering: Array, subspace: Subspace) -> Array:
         basis, weights, status = normalized(subspace)
         null = abs2(reject(basis, scaled(steering[:, :, None], weights[:, None]))).sum(0)
-        return jnp.where((status == Status.INVALID_INPUT)[None], jnp.nan, 1 / (null + epsilon(null) ** 2))
+        return jnp.where(
+            (status == Status.INVALID_INPUT)[None], jnp.nan, 1 / (null + epsilon(null) ** 2)
+        )
 
     batch = subspace.status.shape
     values = map_trials(on_trials, steering, subspace, batch, steering.size)
-    return values.reshape(batch + angles.shape[:-1])  # type: ignore[no-any-return]
+    return values.reshape(batch + angles.shape[:-1])

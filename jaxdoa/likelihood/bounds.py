@@ -105,7 +105,7 @@ def _bound(positions: Array, model: Model, kind: str, num_angles: int) -> Array:
 
     positions = positions.astype(model.angles.dtype)
     elements = (len(positions) + 3 * model.sources.shape[-1]) ** 2
-    return map_trials(on_trials, positions, model, model.noise.shape[:-1], elements)  # type: ignore[no-any-return]
+    return map_trials(on_trials, positions, model, model.noise.shape[:-1], elements)
 
 
 def _is_possible(model: Model, kind: str) -> Array:

@@ -47,7 +47,7 @@ def _count(covariance: Array, snapshots: Array) -> Array:
     size = covariance.shape[-1]
     batch = batch_shape(covariance.shape[:-2], snapshots.shape)
     trials = jnp.broadcast_to(covariance, (*batch, size, size)), jnp.broadcast_to(snapshots, batch)
-    return map_trials(_count_trials, None, lax.stop_gradient(trials), batch, 16 * size**2)  # type: ignore[no-any-return]
+    return map_trials(_count_trials, None, lax.stop_gradient(trials), batch, 16 * size**2)
 
 
 def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:

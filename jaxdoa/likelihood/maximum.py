@@ -76,11 +76,16 @@ def maximize(
     samples = math.prod(mesh.points.shape[1:]) * 8
     elements = max(2 * (size + 3 * count) ** 2, samples // 16)
     trials = (as_complex(covariance), start, noise)
-    return map_trials(on_trials, shared, trials, batch_shape, elements, samples)  # type: ignore[no-any-return]
+    return map_trials(on_trials, shared, trials, batch_shape, elements, samples)
 
 
 def _best_descent(
-    problem: Problem, tables: Tables, found: Array, noise: Array, stopping: Stopping, correlated: bool
+    problem: Problem,
+    tables: Tables,
+    found: Array,
+    noise: Array,
+    stopping: Stopping,
+    correlated: bool,
 ) -> Descent:
     starts = starting_points(problem, tables, found, noise)
 
@@ -99,7 +104,7 @@ def _best_descent(
         return kept._replace(steps=best.steps + new.steps)
 
     first = unscored(problem, guess_at(problem, found, noise, correlated))
-    return lax.fori_loop(0, len(starts) + 1, attempt, first)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, len(starts) + 1, attempt, first)
 
 
 def _stationary(unknowns: Array, given: tuple[Problem, Any]) -> Array:

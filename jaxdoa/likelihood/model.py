@@ -62,7 +62,11 @@ def _source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> Arra
             f"source_power has shape {power.shape}, but there are {count} sources; pass a "
             "number, (..., L) powers or an (..., L, L) covariance"
         )
-    return jnp.where(jnp.eye(count, dtype=bool).reshape((1,) * (power.ndim - 1) + (count, count)), jnp.atleast_1d(power)[..., None], 0)
+    return jnp.where(
+        jnp.eye(count, dtype=bool).reshape((1,) * (power.ndim - 1) + (count, count)),
+        jnp.atleast_1d(power)[..., None],
+        0,
+    )
 
 
 def negative_log_likelihood(
@@ -111,4 +115,4 @@ def _cost(covariance: Array, vectors: Array, sources: Array, noise: Array, gains
         inner += mixing @ vectors
         explained = jnp.linalg.solve(inner, mixing @ whitened @ vectors)
         misfit = jnp.trace(whitened, axis1=-2, axis2=-1) - jnp.trace(explained, axis1=-2, axis2=-1)
-        return jnp.log(noise).sum(-1) + jnp.linalg.slogdet(inner)[1] + misfit.real  # type: ignore[no-any-return]
+        return jnp.log(noise).sum(-1) + jnp.linalg.slogdet(inner)[1] + misfit.real

@@ -118,7 +118,9 @@ def descend(problem: Problem, start: Guess, stopping: Stopping) -> Descent:
             guess.log_powers + step.log_powers,
             jnp.maximum(guess.log_noise + step.log_noise, least_log_noise(cov)),
         )
-        has_converged = ~runs | (abs(gain) < stopping.tolerance**2 + jnp.minimum(rounding / 4, 0.1) ** 2)
+        has_converged = ~runs | (
+            abs(gain) < stopping.tolerance**2 + jnp.minimum(rounding / 4, 0.1) ** 2
+        )
         return Descent(guess, score, has_converged, old.steps + runs), trial, damping
 
     def goes_on(state: tuple[Descent, Guess, Array]) -> Array:

@@ -26,7 +26,11 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         pivot = packed[step, step]
         column, row = (jnp.where(index == step, -1, x) for x in (packed[:, step], packed[step]))
         share = (0.5 / pivot)[None]
-        return jnp.stack([column, row]), jnp.stack([column + row, column - row]) * share[None], pivot
+        return (
+            jnp.stack([column, row]),
+            jnp.stack([column + row, column - row]) * share[None],
+            pivot,
+        )
 
     def sweep(packed: Array, step: Array) -> tuple[Array, Array]:
         (column, row), (real, imag), pivot = cross(packed, step)

@@ -61,14 +61,14 @@ def iterate_pooled(
         drain = functools.partial(_drain, prepare, advance)
         if count <= on_cpu:
             return drain(count, settings, trials)
-        return lax.platform_dependent(  # type: ignore[no-any-return]
+        return lax.platform_dependent(
             settings,
             trials,
             cpu=functools.partial(drain, on_cpu),
             default=functools.partial(drain, min(count, accelerator_width(elements))),
         )
 
-    return with_flat_batch(absorbing_vmap(run), (shared, cap), (data, state), batch_shape)  # type: ignore[no-any-return]
+    return with_flat_batch(absorbing_vmap(run), (shared, cap), (data, state), batch_shape)
 
 
 def _drain(
@@ -96,7 +96,7 @@ def _drain(
             return (loop[0] < steps) & is_running(loop[1]).any()
 
         ended = lax.while_loop(goes_on, once, (jnp.int32(0), trials_last(progress)))[1]
-        return trials_first(ended)  # type: ignore[no-any-return]
+        return trials_first(ended)
 
     def serve(progress: Progress, queue: Array, slots: int, leave: int) -> tuple[Progress, Array]:
         """Work through ``queue`` until ``leave`` trials remain. Index ``count`` is no trial."""

@@ -51,9 +51,11 @@ def select(mask: Array, chosen: Tree, other: Tree) -> Tree:
     """`where` on pytrees whose leaves all end in the mask's axes."""
 
     def on_leaf(chosen: Array, other: Array) -> Array:
-        return jnp.where(lax.broadcast(mask, chosen.shape[: chosen.ndim - mask.ndim]), chosen, other)
+        return jnp.where(
+            lax.broadcast(mask, chosen.shape[: chosen.ndim - mask.ndim]), chosen, other
+        )
 
-    return jax.tree.map(on_leaf, chosen, other)  # type: ignore[no-any-return]
+    return jax.tree.map(on_leaf, chosen, other)
 
 
 def identity(size: int) -> np.ndarray:

@@ -44,7 +44,9 @@ def search_roots(mesh: Mesh, positions: Array, subspace: Subspace) -> tuple[Arra
     sines = _nearest_alias(mesh, jnp.angle(roots) / (TURN * spacing), spacing)
     offsets = jnp.log(jnp.maximum(abs2(roots), 1e-4)) / (2 * TURN * spacing)
     outside = sines - mesh.chart.move(sines, jnp.zeros_like(sines))
-    best = take_ranked(jnp.stack([sines, abs2(offsets)]), ranks(abs2(offsets) + abs2(outside)), count)
+    best = take_ranked(
+        jnp.stack([sines, abs2(offsets)]), ranks(abs2(offsets) + abs2(outside)), count
+    )
     refined = _refine_roots(mesh, best.reshape(2, -1), frozen)
     sines = implicit_solution(_root_condition, refined, (positions, subspace))[0]
     return _judge(mesh, positions, subspace, sines.reshape(count, -1))
@@ -112,7 +114,9 @@ def _hyperbolic(square: Array) -> tuple[Array, Array]:
     root = jnp.sqrt(jnp.clip(square, 0.005, 400))
     cosh = sum(square**k / math.factorial(2 * k) for k in range(5))
     sinhc = sum(square**k / math.factorial(2 * k + 1) for k in range(5))
-    return jnp.where(is_small, cosh, jnp.cosh(root)), jnp.where(is_small, sinhc, jnp.sinh(root) / root)
+    return jnp.where(is_small, cosh, jnp.cosh(root)), jnp.where(
+        is_small, sinhc, jnp.sinh(root) / root
+    )
 
 
 def _refine_roots(mesh: Mesh, unknowns: Array, given: tuple[Array, Subspace]) -> Array:
@@ -122,7 +126,10 @@ def _refine_roots(mesh: Mesh, unknowns: Array, given: tuple[Array, Subspace]) ->
         value, linear = jax.linearize(lambda x: _root_condition(x, given), unknowns)
         units = jnp.eye(2, dtype=value.dtype)[:, :, None] * jnp.ones_like(value)[None]
         (a, c), (b, d) = jax.vmap(linear)(units)
-        step = jnp.stack([d * value[0] - b * value[1], a * value[1] - c * value[0]]) / (a * d - b * c)[None]
+        step = (
+            jnp.stack([d * value[0] - b * value[1], a * value[1] - c * value[0]])
+            / (a * d - b * c)[None]
+        )
         is_small = (abs(step[0]) < mesh.step) & (abs(step[1]) < mesh.step**2)
         return jnp.where(is_small[None], unknowns - step, unknowns), None
 
@@ -139,7 +146,9 @@ def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tu
     margin = jnp.minimum(margin, 2 * mesh.step)
     least = 5 * phase_tolerance(sines) / mesh.aperture
     is_repeated = (abs(sines[:, None] - sines[None]) < least) & ~identity(len(sines))
-    is_clear = (local.depth < SIDELOBE_DEPTH) & (abs(sines - inside) <= margin) & ~is_repeated.any(0)
+    is_clear = (
+        (local.depth < SIDELOBE_DEPTH) & (abs(sines - inside) <= margin) & ~is_repeated.any(0)
+    )
     period = 1 / abs(_spacing(positions))
     has_alias = (sines + period <= chart.high + margin) | (sines - period >= chart.low - margin)
     status = jnp.where(is_clear.all(0), Status.OK, Status.UNRESOLVED)

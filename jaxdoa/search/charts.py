@@ -106,7 +106,10 @@ class Sphere(NamedTuple):
 
     def height(self, direction: Array) -> Array:
         """How far a direction is in front of a flat array."""
-        return sum((self.normal[axis] * direction[axis] for axis in range(3)), jnp.zeros((), self.low.dtype))
+        return sum(
+            (self.normal[axis] * direction[axis] for axis in range(3)),
+            jnp.zeros((), self.low.dtype),
+        )
 
     def move(self, point: Array, step: Array) -> Array:
         """Take a step, mirror it to the front of a flat array, and stop at the sector's edge."""

@@ -56,7 +56,7 @@ def sample(region: Region, tables: Tables, subspace: Subspace) -> Array:
         return sample_by_projection(tables.steering, subspace)
     if not region.is_traced:
         return sample_by_lags(tables.lags, subspace)
-    return lax.cond(  # type: ignore[no-any-return]
+    return lax.cond(
         tables.is_uniform,
         lambda lags: sample_by_lags(lags, subspace),
         lambda _: sample_by_projection(tables.steering, subspace),
@@ -70,7 +70,9 @@ def pick_minima(mesh: Mesh, tables: Tables, pool: Array, count: int) -> tuple[Ar
 
     @kernel
     def without_neighbours(pool: Array, picked: Array, directions: Array, radius: Array) -> Array:
-        first, *others = (abs2(x[:, None] - y[None]) for x, y in zip(directions, picked, strict=True))
+        first, *others = (
+            abs2(x[:, None] - y[None]) for x, y in zip(directions, picked, strict=True)
+        )
         return jnp.where(sum(others, first) < radius**2, jnp.inf, pool)
 
     def pick(pool: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -87,7 +89,9 @@ def search_grid(
     region: Region, mesh: Mesh, tables: Tables, positions: Array, subspace: Subspace
 ) -> tuple[Array, Array]:
     """Points ``(K, L, B)`` and statuses, for a normalised subspace."""
-    points, status = verdict(_shortlist(region, mesh, tables, *lax.stop_gradient((positions, subspace))))
+    points, status = verdict(
+        _shortlist(region, mesh, tables, *lax.stop_gradient((positions, subspace)))
+    )
     return differentiable(mesh.chart, positions, subspace, points), status
 
 
@@ -104,7 +108,9 @@ def _shortlist(
             step = jnp.where(turn == 2, 1.5, -1.5) * mesh.step * best.flattest
             return mesh.chart.move(best.points, step), best.is_peak, pool
 
-        starts, exists, pool = lax.cond(turn < 2, lambda: pick_minima(mesh, tables, pool, count), flanks)
+        starts, exists, pool = lax.cond(
+            turn < 2, lambda: pick_minima(mesh, tables, pool, count), flanks
+        )
         found = polish(mesh, positions, subspace, starts, exists & in_doubt[None])
         if tables.lags is None:
             return turn + 1, pool, merge(mesh, positions, subspace, shortlist, found), in_doubt

@@ -72,7 +72,9 @@ def local_minima(mesh: Mesh, values: Array) -> Array:
         padded = jnp.concatenate([before, shaped, after])
     least = jnp.minimum(padded[:-2], padded[2:])
     if isinstance(mesh.chart, Sphere):
-        rows = jnp.pad(jnp.minimum(least, shaped), ((0, 0), (1, 1), (0, 0)), constant_values=jnp.inf)
+        rows = jnp.pad(
+            jnp.minimum(least, shaped), ((0, 0), (1, 1), (0, 0)), constant_values=jnp.inf
+        )
         least = jnp.minimum(least, jnp.minimum(rows[:, :-2], rows[:, 2:]))
     return jnp.where(shaped <= least, shaped, jnp.inf).reshape(values.shape)
 

@@ -64,13 +64,19 @@ def locate(
         else:
             points, status = _ALGEBRAIC[search](mesh, positions, subspace)
             if region.is_traced:
-                status = jnp.where(is_evenly_spaced(positions), status, jnp.int32(Status.INVALID_INPUT))
-        return report(mesh, points, jnp.where(subspace.status == Status.OK, status, subspace.status))
+                status = jnp.where(
+                    is_evenly_spaced(positions), status, jnp.int32(Status.INVALID_INPUT)
+                )
+        return report(
+            mesh, points, jnp.where(subspace.status == Status.OK, status, subspace.status)
+        )
 
     samples = math.prod(mesh.points.shape[1:]) * 2 * count if search == "grid" else 0
     largest = max(samples, size * (2 * count + 1) ** 2, size * size)
     elements = max(4 * size * count, samples // 16)
-    return map_trials(on_trials, (mesh, tables, positions), subspace, subspace.status.shape, elements, largest)  # type: ignore[no-any-return]
+    return map_trials(
+        on_trials, (mesh, tables, positions), subspace, subspace.status.shape, elements, largest
+    )
 
 
 def report(mesh: Mesh, points: Array, status: Array) -> Peaks:

@@ -42,7 +42,7 @@ class Region(NamedTuple):
 
 
 def plan_search(
-    array: SensorArray, sector: Any, grid: Any, elevation: Any
+    array: SensorArray, sector: Any, grid: Any, elevation: Any, warns: bool = True
 ) -> tuple[Region, Grid | None]:
     """Check users' options, and warn if the sector holds aliases."""
     if array.is_linear:
@@ -59,7 +59,7 @@ def plan_search(
         region = searched = _narrowed(region, sector)
     if grid is not None:
         grid, searched = _checked_grid(region, grid)
-    if region.layout.aliases and _holds_aliases(searched):
+    if warns and region.layout.aliases and _holds_aliases(searched):
         warnings.warn(
             "the sensors are more than half a wavelength apart, so different directions in the "
             "searched sector alias to the same phases; narrow the sector, and check that "

@@ -33,7 +33,9 @@ def start_shortlist(minima: Minima) -> Shortlist:
     return Shortlist(padded, jnp.zeros_like(padded.is_peak))
 
 
-def merge(mesh: Mesh, positions: Array, subspace: Subspace, old: Shortlist, new: Minima) -> Shortlist:
+def merge(
+    mesh: Mesh, positions: Array, subspace: Subspace, old: Shortlist, new: Minima
+) -> Shortlist:
     """Add candidates. Of those that have the same steering vector, only the best stays."""
     minima = _joined(old.minima, new)
     has_alias = jnp.concatenate([old.has_alias, jnp.zeros_like(new.is_peak)])
@@ -53,7 +55,9 @@ def merge(mesh: Mesh, positions: Array, subspace: Subspace, old: Shortlist, new:
     # On each pair's axes: [the one that stays, the one that goes].
     places = ranks(key)
     replaces = is_same & (places[:, None] < places[None]) & exists[None]
-    fits_too = minima.depth[None] <= (minima.depth + noise_allowance(minima.depth, subspace))[:, None]
+    fits_too = (
+        minima.depth[None] <= (minima.depth + noise_allowance(minima.depth, subspace))[:, None]
+    )
     has_alias |= (replaces & (has_alias[None] | (is_far & (fits_too | ~is_skirt)))).any(1)
     is_dropped = replaces.any(0)
     minima = minima._replace(
@@ -61,7 +65,7 @@ def merge(mesh: Mesh, positions: Array, subspace: Subspace, old: Shortlist, new:
     )
     places = ranks(jnp.where(is_dropped, jnp.inf, key))
     count = len(old.has_alias)
-    return jax.tree.map(lambda leaf: take_ranked(leaf, places, count), Shortlist(minima, has_alias))  # type: ignore[no-any-return]
+    return jax.tree.map(lambda leaf: take_ranked(leaf, places, count), Shortlist(minima, has_alias))
 
 
 def verdict(shortlist: Shortlist) -> tuple[Array, Array]:
@@ -78,4 +82,4 @@ def verdict(shortlist: Shortlist) -> tuple[Array, Array]:
 
 
 def _joined(first: Minima, second: Minima) -> Minima:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis=-2), first, second)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis=-2), first, second)

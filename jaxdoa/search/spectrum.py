@@ -50,7 +50,7 @@ def sample_by_projection(steering: Array, subspace: Subspace) -> Array:
     inside = jnp.matmul(table, parts.reshape(2 * size, -1), precision=HIGHEST)
     inside = inside.reshape(-1, 2 * count, trials).swapaxes(0, 1)
     whole = abs2(subspace.weights).sum(0)
-    return kernel(lambda inside, whole: whole[None] - total(abs2(inside)))(inside, whole)  # type: ignore[no-any-return]
+    return kernel(lambda inside, whole: whole[None] - total(abs2(inside)))(inside, whole)
 
 
 def lag_sums(subspace: Subspace) -> Array:
@@ -68,7 +68,7 @@ def lag_sums(subspace: Subspace) -> Array:
             first, *others = (along(weighted[row], row) for row in range(size - 1))
             return -sum(others, first)
         zero = jnp.zeros_like(weighted[1:, 0])
-        return lax.fori_loop(0, size - 1, lambda row, sums: sums - along(weighted[row], row), zero)  # type: ignore[no-any-return]
+        return lax.fori_loop(0, size - 1, lambda row, sums: sums - along(weighted[row], row), zero)
 
     return correlate(weighted, jnp.pad(weighted[1:], ((0, size - 1), (0, 0), (0, 0))))
 

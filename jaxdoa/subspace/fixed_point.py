@@ -46,7 +46,9 @@ def _iterate(step: Step, num_sources: int, covariance: Array, stopping: Stopping
 
     start = map_trials(begin, None, covariance, batch_shape, elements)
     tolerance, cap = stopping
-    return iterate_pooled(prepare, advance, tolerance, covariance, start, cap, batch_shape, elements)
+    return iterate_pooled(
+        prepare, advance, tolerance, covariance, start, cap, batch_shape, elements
+    )
 
 
 def _labelled(progress: Progress) -> Fit:
@@ -80,4 +82,4 @@ def _fixed_point_derivative(
         fit = map_trials(last_step, None, trials, covariance.shape[:-2], covariance.shape[-1] ** 2)
         return _labelled(progress._replace(state=progress.state._replace(fit=fit)))
 
-    return jax.jvp(refit, (covariance,), (tangents[0],))  # type: ignore[no-any-return]
+    return jax.jvp(refit, (covariance,), (tangents[0],))

@@ -30,4 +30,4 @@ def fit_subspace(
     def fit(_: None, covariance: Array) -> Fit:
         return DIRECT[method](screen(covariance, num_sources), num_sources)
 
-    return map_trials(fit, None, covariance, covariance.shape[:-2], covariance.shape[-1] ** 2)  # type: ignore[no-any-return]
+    return map_trials(fit, None, covariance, covariance.shape[:-2], covariance.shape[-1] ** 2)

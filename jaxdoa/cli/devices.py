@@ -1,0 +1,60 @@
+"""Choose the devices and processes that a command's sweeps run on."""
+
+import argparse
+import contextlib
+import os
+
+import jax
+
+_MAX_CPU_DEVICES = 16
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options that `set_up` reads."""
+    group = parser.add_argument_group("devices and hosts")
+    add = group.add_argument
+    add(
+        "--cpu-devices",
+        type=int,
+        metavar="N",
+        help="split a CPU into N devices (default: one a core)",
+    )
+    add(
+        "--distributed",
+        action="store_true",
+        help="join the job that Slurm, Open MPI or a TPU pod describes",
+    )
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens, and nowhere else")
+    add("--num-processes", type=int, metavar="N", help="how many processes there are")
+    add("--process-id", type=int, metavar="I", help="which of them this is, from 0")
+
+
+def set_up(options: argparse.Namespace) -> None:
+    """Call before JAX first uses a device."""
+    if options.cpu_devices is not None and options.cpu_devices < 1:
+        raise ValueError(f"--cpu-devices is {options.cpu_devices}; it must be at least 1")
+    by_hand = (options.coordinator, options.num_processes, options.process_id)
+    is_given = [value is not None for value in by_hand]
+    if any(is_given) and not all(is_given) and not options.distributed:
+        raise ValueError(
+            "--coordinator, --num-processes and --process-id go together; give all three"
+        )
+    if all(is_given) and not 0 <= options.process_id < options.num_processes:
+        raise ValueError(f"--process-id must be from 0 to {options.num_processes - 1}")
+    is_distributed = options.distributed or any(is_given)
+
+    is_chosen = jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )  # type: ignore[attr-defined]
+    if options.cpu_devices or not (is_chosen or is_distributed):
+        # XLA runs these small kernels on one core, so each core gets trials of its own.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
+            jax.config.update(
+                "jax_num_cpu_devices", options.cpu_devices or min(cores or 1, _MAX_CPU_DEVICES)
+            )
+    if is_distributed:
+        # Without a bind address the coordinator would listen on every interface.
+        jax.distributed.initialize(
+            *by_hand, coordinator_bind_address=options.coordinator, heartbeat_timeout_seconds=30
+        )

@@ -1,0 +1,127 @@
+"""Reproduce the paper: Figure 1 (example1), Figure 2 (example2) and Table I (timing)."""
+
+import argparse
+import functools
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxdoa.checks import whole_number
+from jaxdoa.cli import devices
+from jaxdoa.cli.sweep import present
+from jaxdoa.estimator import estimate
+from jaxdoa.experiments import paper
+from jaxdoa.experiments.simulation import simulate_covariance
+from jaxdoa.io.output import printable, to_csv, to_json, to_table, write_atomically
+from jaxdoa.io.results import FORMAT_VERSION, library_versions
+from jaxdoa.status import Status
+from jaxdoa.sweeps import sweep
+from jaxdoa.timing import describe_device, time_call
+
+_EXAMPLES = {
+    "example1": (paper.EXAMPLE_1, "Example 1: Q = diag(1, 1, 1, 1, 1, 20, 30, 50)"),
+    "example2": (paper.EXAMPLE_2, "Example 2: mean over 50 random Q, with ratios up to 30"),
+}
+_LATENCY_TRIALS = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command's options."""
+    add = parser.add_argument
+    add("part", nargs="?", default="example1", choices=(*_EXAMPLES, "timing", "all"))
+    add("--trials", type=int, default=paper.TRIALS, metavar="K", help="default: %(default)s")
+    add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: %(default)s")
+    devices.add_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Each part gets a folder of its own, and so does each number of trials."""
+    trials = whole_number("--trials", options.trials, least=1)
+    devices.set_up(options)
+    for part in (*_EXAMPLES, "timing") if options.part == "all" else (options.part,):
+        folder = options.out / (part if trials == paper.TRIALS else f"{part}-{trials}-trials")
+        if part in _EXAMPLES:
+            scenario, title = _EXAMPLES[part]
+            result = sweep(scenario, "snr", paper.SNRS[part], paper.METHODS, trials, out=folder)
+            present(result, folder, title, show_bound=scenario.draws == 1)
+        elif jax.process_index() == 0:
+            folder.mkdir(parents=True, exist_ok=True)
+            _present_timings(_measure_timings(trials), trials, folder)
+    return 0
+
+
+def _measure_timings(trials: int) -> list[dict[str, Any]]:
+    """From covariances to angles on one device, for trials spread over Example 2's draws."""
+    draws, snrs, rows = paper.EXAMPLE_2.draws, paper.SNRS["timing"], []
+    batches = {}
+    for snr in snrs:
+        scenario, size = paper.EXAMPLE_2.at("snr", snr), -(-trials // draws)
+        drawn = [
+            simulate_covariance(jax.random.key(d), scenario, size, draw=d) for d in range(draws)
+        ]
+        batches[snr] = jax.device_put(np.stack(drawn, axis=1).reshape(-1, 8, 8)[:trials])
+    compilation: dict[str, float] = {}
+    for name, options in tqdm(paper.METHODS.items(), unit=" methods"):
+        call = functools.partial(estimate, array=paper.EXAMPLE_2.array, num_sources=2, **options)
+        for snr, batch in batches.items():
+            batched, result = time_call(call, batch, seconds=0.05)
+            alone = [
+                time_call(call, one, seconds=0)[0].best
+                for one in list(np.asarray(batch[:_LATENCY_TRIALS]))
+            ]
+            rows.append(
+                {
+                    "snr": snr,
+                    "method": name,
+                    "batched_us": 1e6 * batched.best / trials,
+                    "alone_us": 1e6 * float(np.mean(alone)),
+                    "iterations": float(np.mean(np.asarray(result.iterations))),
+                    "not_converged": int((np.asarray(result.status) == Status.NOT_CONVERGED).sum()),
+                    "compile_s": compilation.setdefault(options["method"], batched.compilation),
+                }
+            )
+    return rows
+
+
+def _present_timings(rows: list[dict[str, Any]], trials: int, folder: Path) -> None:
+    titles = {
+        "batched_us": f"Microseconds a trial, in a batch of {trials}",
+        "alone_us": "Microseconds for one trial alone",
+        "iterations": "Mean iterations",
+        "not_converged": "Trials that did not converge",
+    }
+    tables = [f"Table I on {describe_device()}"]
+    for field, title in titles.items():
+        lines = [
+            [name, *(row[field] for row in rows if row["method"] == name)] for name in paper.METHODS
+        ]
+        lines = [
+            line
+            for line in lines
+            if any(line[1:]) and (field.endswith("_us") or "," not in line[0])
+        ]
+        tables.append(
+            f"{title}\n" + to_table(["", *(f"{snr} dB" for snr in paper.SNRS["timing"])], lines)
+        )
+    compiled = {row["method"]: row["compile_s"] for row in rows}
+    tables.append(
+        "Seconds to compile for the batch, not counted above (the first includes the shared search)\n"
+        + to_table(["", "s"], list(compiled.items()))
+    )
+    text = "\n\n".join(tables) + "\n"
+    stored = {
+        "format_version": FORMAT_VERSION,
+        "versions": library_versions(),
+        "device": describe_device(),
+    }
+    write_atomically(folder / "timing.txt", text.encode())
+    write_atomically(
+        folder / "timing.csv", to_csv(list(rows[0]), [list(row.values()) for row in rows])
+    )
+    write_atomically(
+        folder / "timing.json", to_json(stored | {"trials": trials, "rows": rows}, 1).encode()
+    )
+    print(f"{text}\nSaved in {printable(folder)}")

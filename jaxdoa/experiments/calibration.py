@@ -1,0 +1,116 @@
+"""Find sensors' gains, phases and positions from sources at known angles."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdoa.arrays import SensorArray, check_array, checked_angles, directions, steering
+from jaxdoa.checks import as_complex, checked_covariance, one_of
+from jaxdoa.likelihood.model import negative_log_likelihood
+from jaxdoa.likelihood.refine import annealed_adam, beam_powers, minimize
+
+UNKNOWNS = ("gains", "phases", "positions")
+_POSITION_UNIT = 1 / (2 * np.pi)  # Moves a phase by a radian, as a unit of the other unknowns does.
+
+
+class Calibration(NamedTuple):
+    """An array as `calibrate` found it, relative to sensor 0."""
+
+    array: SensorArray
+    gains: Array
+    """``(M,)`` complex responses. Divide each channel by its own to correct it."""
+    noise: Array
+    losses: Array
+    """The mean negative log-likelihood before each step."""
+
+    def correct(self, cov: ArrayLike) -> Array:
+        """Covariances ``(..., M, M)`` with the gains and phases taken out."""
+        covariance = jnp.asarray(checked_covariance(cov, len(self.gains)))
+        return covariance / jnp.broadcast_to(
+            jnp.outer(self.gains, self.gains.conj()), covariance.shape
+        )
+
+
+def calibrate(
+    cov: ArrayLike,
+    array: SensorArray,
+    angles: ArrayLike,
+    unknowns: Collection[str] = ("gains", "phases"),
+    optimizer: Any = None,
+    steps: int = 600,
+) -> Calibration:
+    """Fit ``unknowns`` to K covariances ``(K, M, M)`` of sources at known ``angles (K, L[, 2])``.
+
+    The source powers and the noise are fitted too. What is identifiable:
+
+    - A gain or phase common to all sensors, or a shift of the whole array, is not. Sensor 0 is
+      therefore held at gain 1, phase 0 and its nominal place.
+    - Gains and phases need one known direction. Positions as well need directions that differ in
+      every coordinate that is fitted: two for a line, and D + 1 for D columns of positions.
+    - With unknown angles a ramp of phase cannot be told from a turn of all sources, which is why
+      the angles must be known.
+
+    The fit is local: positions must start within about a quarter of a wavelength.
+    """
+    covariance = as_complex(jnp.asarray(checked_covariance(cov, check_array(array).num_sensors)))
+    known = checked_angles(array, angles, None).astype(covariance.real.dtype)
+    if covariance.ndim != 3 or known.shape[:-2] != covariance.shape[:1]:
+        raise ValueError(
+            f"the covariances have shape {covariance.shape} and the angles {np.shape(angles)}; "
+            "pass (K, M, M) and (K, L), or (K, L, 2)"
+        )
+    fitted = {one_of("an unknown", name, UNKNOWNS) for name in np.atleast_1d(unknowns).tolist()}  # type: ignore[call-overload]
+    nominal = jnp.asarray(array.positions, known.dtype)
+    freedom = _free_axes(array, known, "phases" in fitted) if "positions" in fitted else None
+    known = known[..., 0] if array.is_linear else known
+    noise = (1 / jnp.diagonal(jnp.linalg.inv(covariance), axis1=1, axis2=2).real).mean(0)
+    if not bool((noise > 0).all()):
+        raise ValueError("calibration needs invertible covariances: no dead sensor, and N ≥ M")
+    powers = jax.vmap(beam_powers, (0, 0, None))(covariance, steering(array, known), noise)
+    movable = jnp.arange(len(nominal)) > 0
+
+    def decode(shift: dict[str, Array]) -> tuple[Array, Array, Array]:
+        exponent = ("gains" in fitted) * shift["gains"] + 1j * ("phases" in fitted) * shift[
+            "phases"
+        ]
+        positions = nominal
+        if freedom is not None:
+            moves = jnp.matmul(shift["positions"] * movable[:, None], freedom, precision="highest")
+            positions += _POSITION_UNIT * moves.reshape(nominal.shape)
+        return positions, jnp.exp(exponent * movable), noise * jnp.exp(shift["noise"])
+
+    def loss(shift: dict[str, Array]) -> Array:
+        positions, gains, noise = decode(shift)
+        sources = (powers * jnp.exp(shift["powers"]))[:, :, None] * jnp.eye(
+            powers.shape[1], dtype=gains.dtype
+        )[None]
+        return negative_log_likelihood(
+            covariance, array.moved(positions), known, sources, noise, gains=gains
+        ).mean()
+
+    zero = {name: jnp.zeros_like(noise) for name in ("gains", "phases", "noise")}
+    zero["powers"] = jnp.zeros_like(powers)
+    zero["positions"] = jnp.zeros((len(noise), 0 if freedom is None else len(freedom)), noise.dtype)
+    optimizer = annealed_adam(0.05, steps) if optimizer is None else optimizer
+    best, losses = minimize(loss, zero, optimizer, steps)
+    positions, gains, found = decode(best)
+    return Calibration(array if freedom is None else SensorArray(positions), gains, found, losses)
+
+
+def _free_axes(array: SensorArray, angles: Array, with_phases: bool) -> Array:
+    """The directions in which sensors may move, once it is clear that the angles fix them."""
+    axis, columns = array._layout.axis, array.positions.reshape(array.num_sensors, -1).shape[1]
+    axes = np.eye(columns) if axis is None else np.array([axis])
+    seen = np.asarray(directions(angles)).reshape(-1, 1 if axis else 3)[:, : len(axes)]
+    seen = seen - seen.mean(0) if with_phases else seen
+    if np.linalg.matrix_rank(seen, tol=1e-3) < len(axes):
+        raise ValueError(
+            "these angles do not identify the positions; add sources in other directions, or "
+            "leave positions out of the unknowns"
+        )
+    return jnp.asarray(axes, angles.dtype)

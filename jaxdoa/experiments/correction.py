@@ -1,0 +1,70 @@
+"""Learn a correction of the covariance end to end, through the estimator."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdoa.arrays import SensorArray, check_array, checked_angles, directions
+from jaxdoa.checks import as_complex, checked_covariance
+from jaxdoa.estimator import estimate
+from jaxdoa.likelihood.refine import annealed_adam, minimize
+from jaxdoa.linalg.small import abs2
+from jaxdoa.status import Status
+
+
+class Correction(NamedTuple):
+    """A linear map of the channels, which can undo mutual coupling and gain errors."""
+
+    matrix: Array
+    """``(M, M)``: T."""
+    losses: Array
+    """The training loss before each step."""
+
+    def correct(self, cov: ArrayLike) -> Array:
+        """``T R Tᴴ`` for covariances ``(..., M, M)``."""
+        covariance = checked_covariance(cov, len(self.matrix))
+        return jnp.einsum(
+            "ij,...jk,lk->...il", self.matrix, covariance, self.matrix.conj(), precision="highest"
+        )
+
+
+def train_correction(
+    cov: ArrayLike,
+    array: SensorArray,
+    angles: ArrayLike,
+    method: str = "phase2",
+    optimizer: Any = None,
+    steps: int = 200,
+) -> Correction:
+    """Fit T so that `estimate` on ``T R Tᴴ`` gives ``angles (K, L[, 2])`` for ``cov (K, M, M)``.
+
+    The loss is the mean of ``ln(1 + e²)``, where e is each source's distance in degrees from the
+    nearest estimate (measured in the sine, for a line), so that outliers do not steer it.
+    """
+    covariance = as_complex(jnp.asarray(checked_covariance(cov, check_array(array).num_sensors)))
+    truth = checked_angles(array, angles, None).astype(covariance.real.dtype)
+    if truth.shape[:-2] != covariance.shape[:-2]:
+        raise ValueError(
+            f"the covariances have shape {covariance.shape} and the angles "
+            f"{jnp.shape(angles)}; pass the true angles of every trial"
+        )
+    eye = jnp.eye(array.num_sensors, dtype=covariance.dtype)
+    is_finite = jnp.isfinite(covariance).all((-2, -1), keepdims=True)
+    covariance = jnp.where(is_finite, covariance, 0)
+
+    def decode(parts: Array) -> Correction:
+        return Correction(eye + jax.lax.complex(*parts), jnp.zeros(0))
+
+    def loss(parts: Array) -> Array:
+        result = estimate(decode(parts).correct(covariance), array, truth.shape[-2], method)
+        found = directions(checked_angles(array, jnp.nan_to_num(result.angles), None))
+        chords = abs2(directions(truth)[..., :, None, :] - found[..., None, :, :]).sum(-1).min(-1)
+        costs = jnp.log1p(chords * jnp.rad2deg(1.0) ** 2).mean(-1)
+        return jnp.where(result.status == Status.INVALID_INPUT, 0, costs).mean()
+
+    optimizer = annealed_adam(0.01, steps) if optimizer is None else optimizer
+    best, losses = minimize(loss, jnp.zeros((2, *eye.shape), truth.dtype), optimizer, steps)
+    return decode(best)._replace(losses=losses)

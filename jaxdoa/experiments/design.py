@@ -1,0 +1,200 @@
+"""Everything that decides a sweep's result: its scenario, its values, its methods and its seed."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdoa.checks import one_of, suggestion, whole_number
+from jaxdoa.estimator import Plan, make_plan
+from jaxdoa.experiments.scenario import RandomNoise, Scenario
+from jaxdoa.likelihood.bounds import MODELS, crb
+from jaxdoa.search.region import plan_search
+
+OPTIONS = ("method", "search", "sector", "tolerance", "max_iterations", "correlated")
+PRECISIONS = ("complex64", "complex128")
+
+# Trials are drawn in blocks, each from its own key. Changing this changes every stored result.
+_BLOCK_SIZE = 1000
+
+Method = dict[str, Any] | Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """A checked sweep. Its work is a row of blocks: by value, then by draw, then by trial."""
+
+    scenario: Scenario
+    over: str
+    values: Sequence[float]
+    methods: Mapping[str, Method]
+    trials: int
+    seed: int
+    bound: str
+    precision: str
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.values) != 1 or not len(self.values):
+            raise ValueError(f"the values of {self.over} are {self.values!r}; give a list of them")
+        values = [v.item() if hasattr(v, "item") else v for v in self.values]
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "trials", whole_number("trials", self.trials, least=1))
+        object.__setattr__(self, "seed", whole_number("seed", self.seed, least=0))
+        if self.seed >= 2**32:
+            raise ValueError(f"seed is {self.seed}; it must be below 2**32")
+        one_of("bound", self.bound, MODELS)
+        one_of("precision", self.precision, PRECISIONS)
+        if self.bound == "uncorrelated" and np.tril(self.scenario.correlation, -1).any():
+            raise ValueError("bound is 'uncorrelated', but the sources are not; use 'stochastic'")
+        # Made now, so that a mistake shows before any work is done.
+        self.points, self.plans  # noqa: B018
+
+    @functools.cached_property
+    def points(self) -> list[Scenario]:
+        """The scenario at each value."""
+        return [self.scenario.at(self.over, value) for value in self.values]
+
+    @functools.cached_property
+    def plans(self) -> dict[str, Plan]:
+        """The built-in methods' options, checked."""
+        with jax.enable_x64(self.precision == "complex128"):
+            return {
+                name: self._plan(name, method)
+                for name, method in self.methods.items()
+                if not callable(method)
+            }
+
+    def _plan(self, name: str, options: dict[str, Any]) -> Plan:
+        for key in options:
+            if key not in OPTIONS:
+                raise ValueError(
+                    f"method {name!r} has no option {key!r}; {suggestion(key, OPTIONS)}"
+                )
+        array, get = self.scenario.array, options.get
+        region, _ = plan_search(array, get("sector"), None, self.scenario.elevation)
+        return make_plan(
+            array,
+            self.scenario.num_sources,
+            get("method", "phase2"),
+            get("search", "grid"),
+            region,
+            None,
+            (get("tolerance"), get("max_iterations")),
+            get("correlated", False),
+            np.dtype(self.precision),
+        )
+
+    @property
+    def blocks_per_draw(self) -> int:
+        """How many blocks hold the trials of one value and one draw."""
+        return -(-self.trials // _BLOCK_SIZE)
+
+    @property
+    def block_size(self) -> int:
+        """How many trials each block computes. The last may keep fewer."""
+        return -(-self.trials // self.blocks_per_draw)
+
+    @property
+    def num_blocks(self) -> int:
+        """How many blocks the whole sweep has."""
+        return len(self.values) * self.scenario.draws * self.blocks_per_draw
+
+    def locate(self, index: int) -> tuple[int, int, int]:
+        """A block's value, its draw, and its place among that draw's blocks."""
+        cell, block = divmod(index, self.blocks_per_draw)
+        return *divmod(cell, self.scenario.draws), block
+
+    def bounds(self) -> list[float]:
+        """The root of the mean bound at each value, averaged over draws, in double precision."""
+        points, draws = self.points, range(self.scenario.draws)
+        angles = np.array([point.angles for point in points])[:, None]
+        with jax.enable_x64(jax.default_backend() != "tpu"):
+            variances = np.array(
+                crb(
+                    self.scenario.array,
+                    angles,
+                    np.array([[point.source_covariance(d) for d in draws] for point in points]),
+                    np.array([[point.noise(d) for d in draws] for point in points]),
+                    np.array([[point.num_snapshots] for point in points]),
+                    self.bound,
+                    elevation=self.scenario.elevation,
+                )
+            )
+        if variances.ndim == 4:
+            across = variances[..., 0] * np.cos(np.deg2rad(angles[..., 1])) ** 2
+            variances = across + variances[..., 1]
+        return np.sqrt(variances.mean(-1)).mean(-1).tolist()
+
+    def describe(self) -> dict[str, Any]:
+        """The design as plain JSON values, which tell one sweep from another."""
+        scenario, noise = self.scenario, self.scenario.noise_power
+        described = {
+            "scenario": {
+                "positions": scenario.array.positions,
+                "angles": scenario.angles,
+                "elevation": scenario.elevation,
+                "snr": scenario.snr,
+                "num_snapshots": scenario.num_snapshots,
+                "noise_power": dataclasses.asdict(noise)
+                if isinstance(noise, RandomNoise)
+                else noise,
+                "source_power": scenario.source_power,
+                "correlation": {
+                    "real": scenario.correlation.real,
+                    "imag": scenario.correlation.imag,
+                },
+            },
+            "over": self.over,
+            "values": self.values,
+            "methods": [{"name": name, **_describe(m)} for name, m in self.methods.items()],
+            "trials": self.trials,
+            "seed": self.seed,
+            "bound": self.bound,
+            "precision": self.precision,
+        }
+        return json.loads(json.dumps(described, default=lambda x: np.asarray(x).tolist()))
+
+
+def named_methods(methods: Any) -> dict[str, Method]:
+    """Users' methods as ``{name: options of estimate, or a function}``."""
+    if isinstance(methods, str) or callable(methods):
+        methods = [methods]
+    if isinstance(methods, Mapping):
+        pairs = list(methods.items())
+    else:
+        pairs = [(m if isinstance(m, str) else getattr(m, "__name__", None), m) for m in methods]
+    named: dict[str, Method] = {}
+    for name, method in pairs:
+        if not isinstance(name, str) or not (
+            isinstance(method, (str, Mapping)) or callable(method)
+        ):
+            raise ValueError(
+                f"{method!r} is not a method with a name; pass a list of names and functions, or "
+                "a dict from names to methods, options or functions"
+            )
+        if name in named:
+            raise ValueError(f"two methods are called {name!r}; give each its own name")
+        named[name] = {"method": method} if isinstance(method, str) else method  # type: ignore[assignment]
+    if not named:
+        raise ValueError("methods is empty; name at least one")
+    return named
+
+
+def _describe(method: Method) -> dict[str, Any]:
+    if not callable(method):
+        return dict(method)
+    function = getattr(method, "func", method)
+    try:
+        source = inspect.getsource(function)
+    except (OSError, TypeError):
+        source = ""
+    return {
+        "function": getattr(function, "__qualname__", type(function).__qualname__),
+        "source_sha256": hashlib.sha256(source.encode()).hexdigest(),
+    }

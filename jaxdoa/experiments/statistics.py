@@ -1,0 +1,157 @@
+"""From estimates to errors, and from errors to a sweep's figures. All in float64 NumPy."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdoa.experiments.scenario import Scenario
+from jaxdoa.status import Status
+
+_NORMAL_QUANTILE = 1.959964  # For 95% intervals.
+_SUMS = (
+    "trials",
+    "finite",
+    "square",
+    "fourth",
+    "square_ok",
+    "resolved",
+    "iterations",
+    *(status.name for status in Status),
+)
+
+
+class Row(NamedTuple):
+    """One method's figures at one value of the swept parameter. Angles are in degrees.
+
+    With random noise, the RMSE, its interval and the bound are means over the draws.
+    """
+
+    value: float
+    method: str
+    trials: int
+    rmse: float
+    """Over every trial that gave angles, whatever its status."""
+    rmse_low: float
+    rmse_high: float
+    """The 95% confidence interval, from the variance of the squared errors."""
+    rmse_ok: float
+    """Over the trials whose status is ok."""
+    bias: float
+    """The root mean square, over the sources, of their mean errors."""
+    resolution: float
+    """The share of trials with each error under half the distance to the nearest other source."""
+    failures: int
+    """Trials whose status is not ok. The next three are its main kinds."""
+    unresolved: int
+    not_converged: int
+    invalid: int
+    """Trials that gave no angles: the only ones that the RMSE leaves out."""
+    iterations: float
+    bound: float
+    """The root of the mean Cramér-Rao bound."""
+
+
+def angle_errors(scenario: Scenario, angles: Any) -> np.ndarray:
+    """Each source's distance in degrees ``(..., L)`` from the estimate that is matched to it.
+
+    The matching minimises the sum of squared distances. Azimuths wrap, and directions in two
+    angles are compared along the great circle.
+    """
+    return np.linalg.norm(_error_vectors(scenario, angles), axis=-1)
+
+
+def count_sums(scenario: Scenario) -> int:
+    """The length of a `tally`."""
+    return len(_SUMS) + int(scenario.angles.size)
+
+
+def tally(scenario: Scenario, angles: Any, status: Any, iterations: Any) -> np.ndarray:
+    """Sums over a block of trials, which add up over blocks."""
+    errors = _error_vectors(scenario, angles)
+    is_finite = np.isfinite(errors).all((1, 2))
+    status = np.where(is_finite, status, Status.INVALID_INPUT)
+    is_finite &= status != Status.INVALID_INPUT
+    errors = errors[is_finite]
+    squares = (errors**2).sum(-1)
+    square, is_ok = squares.mean(-1), status[is_finite] == Status.OK
+    truth = scenario.angles.reshape(scenario.num_sources, -1)
+    gaps = np.linalg.norm(_offsets(scenario, truth[:, None], truth[None]), axis=-1)
+    nearest = (gaps + np.diag(np.full(len(gaps), np.inf))).min(0)
+    is_resolved = (squares < (nearest / 2) ** 2).all(-1) if len(gaps) > 1 else is_ok
+    moments = [len(square), square.sum(), (square**2).sum(), square[is_ok].sum()]
+    counts = np.bincount(status, minlength=len(Status))
+    others = [is_resolved.sum(), np.sum(iterations, dtype=float)]
+    return np.array([len(status), *moments, *others, *counts, *errors.sum(0).ravel()], float)
+
+
+def summarize(scenario: Scenario, value: float, method: str, sums: np.ndarray, bound: float) -> Row:
+    """The figures for tallies ``(draws, count_sums)``."""
+    by_draw = dict(zip(_SUMS, sums.T, strict=False))
+    whole = {name: column.sum() for name, column in by_draw.items()}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        finite = by_draw["finite"]
+        mean = by_draw["square"] / finite
+        variance = np.maximum(by_draw["fourth"] / finite - mean**2, 0) / (finite - 1)
+        rmse = np.sqrt(mean).mean()
+        spread = np.sqrt((variance / np.maximum(4 * mean, 1e-300)).sum()) / len(sums)
+        mean_errors = sums[:, len(_SUMS) :].sum(0) / whole["finite"]
+        rmse_ok = np.sqrt(by_draw["square_ok"] / by_draw["OK"])[by_draw["OK"] > 0]
+    return Row(
+        value,
+        method,
+        int(whole["trials"]),
+        float(rmse),
+        float(np.maximum(rmse - _NORMAL_QUANTILE * spread, 0)),
+        float(rmse + _NORMAL_QUANTILE * spread),
+        float(rmse_ok.mean()) if len(rmse_ok) else np.nan,
+        float(np.sqrt((mean_errors**2).sum() / scenario.num_sources)),
+        float(whole["resolved"] / whole["trials"]),
+        int(whole["trials"] - whole["OK"]),
+        int(whole["UNRESOLVED"]),
+        int(whole["NOT_CONVERGED"]),
+        int(whole["INVALID_INPUT"]),
+        float(whole["iterations"] / whole["trials"]),
+        bound,
+    )
+
+
+def _error_vectors(scenario: Scenario, angles: Any) -> np.ndarray:
+    """``(..., L, K)``: from each source to its estimate."""
+    angles, shape = np.asarray(angles, float), scenario.angles.shape
+    if angles.shape[-len(shape) :] != shape:
+        raise ValueError(f"the estimates have shape {angles.shape}; it must end in {shape}")
+    truth = scenario.angles.reshape(shape[0], -1)
+    found = angles.reshape(-1, *truth.shape)
+    if scenario.array.is_linear:  # On a line, the best matching keeps the order.
+        errors = np.sort(found, axis=1)[:, truth[:, 0].argsort().argsort()] - truth
+    else:
+        offsets = _offsets(scenario, truth[None, :, None], found[:, None])
+        matches = _best_matches(np.nan_to_num((offsets**2).sum(-1), nan=1e6, posinf=1e6))
+        errors = np.take_along_axis(offsets, matches[:, :, None, None], axis=2)[:, :, 0]
+    return errors.reshape(angles.shape[: -len(shape)] + truth.shape)
+
+
+def _best_matches(costs: np.ndarray) -> np.ndarray:
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and only needed here.
+
+    matches: np.ndarray = costs.argmin(-1)
+    is_contested = (np.sort(matches) != np.arange(matches.shape[1])).any(-1)
+    for trial in np.flatnonzero(is_contested):
+        matches[trial] = linear_sum_assignment(costs[trial])[1]
+    return matches
+
+
+def _offsets(scenario: Scenario, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Signed degrees; on the sphere, the great-circle distance split into east and north."""
+    if scenario.array.is_linear:
+        return target - origin
+    with np.errstate(invalid="ignore"):
+        if origin.shape[-1] == 1:
+            return (target - origin + 180) % 360 - 180
+        turn = np.deg2rad(target[..., 0] - origin[..., 0])
+        start, end = np.deg2rad(origin[..., 1]), np.deg2rad(target[..., 1])
+        east = np.cos(end) * np.sin(turn)
+        north = np.cos(start) * np.sin(end) - np.sin(start) * np.cos(end) * np.cos(turn)
+        along = np.sin(start) * np.sin(end) + np.cos(start) * np.cos(end) * np.cos(turn)
+    distance, bearing = np.arctan2(np.hypot(east, north), along), np.arctan2(north, east)
+    return np.rad2deg(distance)[..., None] * np.stack([np.cos(bearing), np.sin(bearing)], -1)

@@ -1,0 +1,83 @@
+"""Find channels that are dead, clipped or copies of one another, as samples stream past."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_DEAD_SHARE = 1e-5  # Of the median channel's power: 50 dB down.
+_CLIPPED_SHARE = 1e-3
+_LEAST_SAMPLES = 16
+
+
+class Faults(NamedTuple):
+    """Sensors, counting from 0."""
+
+    dead: list[int]
+    clipped: list[int]
+    duplicated: list[tuple[int, int]]
+
+    def left_out(self, num_sensors: int, num_sources: int) -> list[int]:
+        """The dead; and both of each pair of copies, as either may be the wrong one, if spare."""
+        suspect = sorted({*self.dead, *(sensor for pair in self.duplicated for sensor in pair)})
+        return suspect if num_sensors - len(suspect) >= num_sources + 2 else self.dead
+
+
+class Monitor:
+    """Running sums over blocks of samples ``(M, n)``."""
+
+    def __init__(self, num_sensors: int) -> None:
+        self.count = 0
+        self.sums = np.zeros(num_sensors)
+        self.products = np.zeros((num_sensors, num_sensors))
+        self.has_imaginary_part = False
+        self._extremes = np.full((2, num_sensors), -np.inf)  # The largest x, and the largest -x.
+        self._at_extremes = np.zeros((2, num_sensors))
+
+    def add(self, samples: np.ndarray) -> None:
+        """Take in a block."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            self.sums = self.sums + samples.sum(1)
+            self.products = self.products + samples @ samples.conj().T
+        self.count += samples.shape[1]
+        self.has_imaginary_part = self.has_imaginary_part or bool(samples.imag.any())
+        parts = np.ascontiguousarray(samples).view(float)
+        extremes = np.maximum(self._extremes, [parts.max(1), -parts.min(1)])
+        hits = [
+            np.count_nonzero(parts == limit[:, None], axis=1)
+            for limit in (extremes[0], -extremes[1])
+        ]
+        self._at_extremes = np.where(extremes == self._extremes, self._at_extremes, 0) + hits
+        self._extremes = extremes
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """``X Xᴴ / N``."""
+        return self.products / self.count
+
+    def faults(self) -> Faults:
+        """A channel that is constant is dead too, and one that keeps hitting a limit is clipped."""
+        powers = self.covariance.diagonal().real
+        if self.count < _LEAST_SAMPLES:
+            return Faults(np.flatnonzero(powers == 0).tolist(), [], [])
+        varying = powers - abs(self.sums / self.count) ** 2
+        faults = covariance_faults(self.covariance, np.where(varying > 1e-12 * powers, varying, 0))
+        is_clipped = self._at_extremes.sum(0) >= max(8, _CLIPPED_SHARE * self.count)
+        clipped = [
+            sensor for sensor in np.flatnonzero(is_clipped).tolist() if sensor not in faults.dead
+        ]
+        return faults._replace(clipped=clipped)
+
+
+def covariance_faults(covariance: np.ndarray, strengths: np.ndarray | None = None) -> Faults:
+    """What a covariance alone shows. ``strengths`` stand in for its powers in finding the dead."""
+    powers = covariance.diagonal().real
+    strengths = strengths if strengths is not None and strengths.any() else abs(powers)
+    live = np.sort(strengths[strengths > 0])
+    is_dead = strengths <= _DEAD_SHARE * (live[(len(live) - 1) // 2] if len(live) else 0)
+    summed = powers[:, None] + powers[None]
+    is_copy = (abs(summed - 2 * covariance.real) <= 1e-12 * summed) & ~is_dead & ~is_dead[:, None]
+    originals = is_copy.argmax(0)
+    copies = [
+        (int(originals[m]), m) for m in range(len(powers)) if is_copy[m, m] and originals[m] != m
+    ]
+    return Faults(np.flatnonzero(is_dead).tolist(), [], copies)

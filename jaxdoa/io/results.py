@@ -1,0 +1,132 @@
+"""A sweep's folder: ``results.json``, ``results.csv`` and, until it ends, ``checkpoint.json``."""
+
+import importlib.metadata
+import json
+import math
+import os
+import platform
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdoa.experiments.statistics import Row
+from jaxdoa.io.output import to_csv, to_json, write_atomically
+from jaxdoa.io.text import read_text
+
+FORMAT_VERSION = 1
+RESULTS, TABLE, CHECKPOINT = "results.json", "results.csv", "checkpoint.json"
+
+
+class SweepResult(NamedTuple):
+    """What a sweep measured, and what it was."""
+
+    rows: list[Row]
+    """One for each value and method, by value."""
+    design: dict[str, Any]
+    """The scenario, the swept parameter and its values, the methods, the trials and the seed."""
+    versions: dict[str, str]
+
+    def column(self, method: str, name: str = "rmse") -> np.ndarray:
+        """One field of a method's rows, for each swept value."""
+        rows = [row for row in self.rows if row.method == method]
+        if not rows or name not in Row._fields:
+            raise ValueError(
+                f"there is no {name!r} of {method!r}; the methods are "
+                f"{[m['name'] for m in self.design['methods']]}, and the fields {Row._fields}"
+            )
+        return np.array([getattr(row, name) for row in rows])
+
+
+def library_versions() -> dict[str, str]:
+    """The versions that a result depends on."""
+    versions = {"python": platform.python_version()}
+    for name in ("jaxdoa", "jax", "jaxlib", "numpy"):
+        try:
+            versions[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            versions[name] = "not installed"
+    return versions
+
+
+def load_results(path: str | os.PathLike[str]) -> SweepResult:
+    """Open a finished sweep, from its folder or its ``results.json``."""
+    file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
+    stored = _read(file, "rows")
+    try:
+        rows = [
+            Row(**{name: math.nan if row[name] is None else row[name] for name in Row._fields})
+            for row in stored["rows"]
+        ]
+        # JSON has no infinity, so a singular bound is stored as null.
+        rows = [row._replace(bound=math.inf) if math.isnan(row.bound) else row for row in rows]
+        return SweepResult(rows, stored["design"], stored["versions"])
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{file} is damaged ({error!r}); run the sweep again") from None
+
+
+def save_results(folder: Path, result: SweepResult) -> None:
+    """The JSON goes last but for the checkpoint's removal, so a kill at any point is resumable."""
+    header = [result.design["over"], *Row._fields[1:]]
+    rows = [row._asdict() for row in result.rows]
+    write_atomically(folder / TABLE, to_csv(header, result.rows))
+    _write(folder / RESULTS, result.design, {"rows": rows}, indent=1)
+    (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def save_checkpoint(folder: Path, design: dict[str, Any], done: int, sums: np.ndarray) -> None:
+    """Python prints floats so that they read back exactly."""
+    _write(folder / CHECKPOINT, design, {"blocks_done": done, "sums": sums}, indent=None)
+
+
+def claim_folder(folder: Path, design: dict[str, Any], sums: np.ndarray) -> int | None:
+    """Refuse another sweep's folder. Fill ``sums`` and return the blocks done; None if all are."""
+    stored = {
+        name: _read(folder / name, content)
+        for name, content in ((RESULTS, "rows"), (CHECKPOINT, "sums"))
+        if (folder / name).exists()
+    }
+    for content in stored.values():
+        if differing := _differences(content["design"], design):
+            raise ValueError(
+                f"{folder} holds the results of another sweep, which differs in "
+                f"{', '.join(differing)}; choose another folder, or move that one away"
+            )
+    if CHECKPOINT in stored:
+        try:
+            sums[...] = np.array(stored[CHECKPOINT]["sums"], float).reshape(sums.shape)
+            return int(stored[CHECKPOINT]["blocks_done"])
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(f"{folder / CHECKPOINT} is damaged; delete it to start over") from None
+    if RESULTS in stored:
+        return None
+    if (folder / TABLE).exists():
+        raise ValueError(f"{folder} holds a {TABLE} of unknown origin; choose another folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    save_checkpoint(folder, design, 0, sums)
+    return 0
+
+
+def _differences(old: Any, new: dict[str, Any]) -> list[str]:
+    if not isinstance(old, dict):
+        return ["everything"]
+    names = [name for name in new if old.get(name) != new[name] and name != "scenario"]
+    return names + (_differences(old.get("scenario"), new["scenario"]) if "scenario" in new else [])
+
+
+def _write(file: Path, design: dict[str, Any], content: dict[str, Any], indent: int | None) -> None:
+    head = {"format_version": FORMAT_VERSION, "versions": library_versions(), "design": design}
+    write_atomically(file, (to_json(head | content, indent) + "\n").encode())
+
+
+def _read(file: Path, content: str) -> dict[str, Any]:
+    try:
+        stored = json.loads(read_text(file, limit=2**30))
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{file} is not JSON ({error}); move it away") from None
+    version = stored.get("format_version") if isinstance(stored, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ValueError(f"{file} has format {version}, from a newer jaxdoa; upgrade to open it")
+    if version != FORMAT_VERSION or not {"design", content} <= set(stored):
+        raise ValueError(f"{file} was not written by a jaxdoa sweep; move it away")
+    return stored

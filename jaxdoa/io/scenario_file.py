@@ -1,0 +1,193 @@
+"""Scenario files: TOML that describes a sweep."""
+
+import importlib.util
+import os
+import re
+import tomllib
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+from jaxdoa.arrays import SensorArray
+from jaxdoa.checks import suggestion
+from jaxdoa.experiments.design import OPTIONS, Design
+from jaxdoa.experiments.scenario import PARAMETERS, RandomNoise, Scenario
+from jaxdoa.io.positions import parse_array, read_positions
+from jaxdoa.io.text import parse_number, read_text
+
+FORMAT_VERSION = 1
+
+_SCENARIO = (
+    "angles",
+    "snr",
+    "num_snapshots",
+    "noise_power",
+    "source_power",
+    "correlation",
+    "elevation",
+)
+_DEFAULTS = {"trials": 1000, "seed": 0, "bound": "stochastic", "precision": "complex64"}
+_KEYS = ("format_version", "array", "positions", *_SCENARIO, "methods", *_DEFAULTS, "sweep")
+_WHOLE = ("format_version", "num_snapshots", "trials", "seed", "draws", "max_iterations")
+_VERBATIM = ("name", "function", "positions")
+
+
+def load_sweep(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A scenario file as the arguments of `jaxdoa.sweep`: ``sweep(**load_sweep(path))``.
+
+    A method with ``function = "file.py:name"`` runs that file, so open only files that you trust.
+    """
+    file = Path(path)
+    text = read_text(file, limit=2**20, legacy="ascii")
+    try:
+        arguments = _arguments(_tidied(_parsed(text)), file.parent)
+        Design(**arguments)
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from None
+    return arguments
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """Standard TOML, or else what editors and other habits make of it."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        pass
+    text = text.translate(str.maketrans("\u201c\u201d\u201e\u2018\u2019\u2013", '"""\'\'-'))
+    text = re.sub(r"=\s*(true|false)\b", lambda word: word[0].lower(), text, flags=re.IGNORECASE)
+    text = re.sub(
+        r"\[[-+\d\s.,eE]*;[-+\d\s.,;eE]*\]",
+        lambda row: (
+            re.sub(r"(?<=\d),(?=\d)", ".", row[0]).replace(";", ",")
+            if not re.search(r",\D", row[0])
+            else row[0]
+        ),
+        text,
+    )
+    text = re.sub(r"(?m)^(\s*\w+\s*=\s*[-+]?\d+),(\d{1,2}|\d{4,})\s*$", r"\1.\2", text)
+    text = re.sub(
+        r"(?<=[=,\[\s])([-+\d.][-+\d.eE]*[ijIJ])(?=\s*(?:[,\]#]|$))",
+        r'"\1"',
+        text,
+        flags=re.MULTILINE,
+    )
+    title = re.match(r"\s*(\w+)[^=\[\n]*\n", text)
+    if title and "did you mean" not in suggestion(title[1], _KEYS):
+        text = "\n" * title[0].count("\n") + text[title.end() :]
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"this is not TOML: {error}") from None
+
+
+def _tidied(value: Any, key: str = "") -> Any:
+    """Lower the case of keys and words, and read numbers that were typed as text."""
+    if isinstance(value, dict):
+        keys = [re.sub("[- ]", "_", name.strip().lower()) for name in value]
+        for name in keys:
+            if keys.count(name) > 1:
+                raise ValueError(f"{name} is given twice; keep one")
+        return {name: _tidied(item, name) for name, item in zip(keys, value.values(), strict=True)}
+    if isinstance(value, list):
+        return [_tidied(item, key) for item in value]
+    if isinstance(value, str):
+        if "\ufffd" in value:
+            raise ValueError(f"{key} has letters in an unknown encoding; save the file as UTF-8")
+        if key in _VERBATIM and (key != "positions" or parse_number(value) is None):
+            return value
+        word = value.strip().lower()
+        number = parse_number(word)
+        value = {"true": True, "false": False}.get(word, word) if number is None else number
+    if isinstance(value, bool) != (key == "correlated") and isinstance(
+        value, (bool, int, float, str)
+    ):
+        raise ValueError(
+            f"{key} is {value!r}; "
+            + ("give true or false" if key == "correlated" else "it cannot be true or false")
+        )
+    return (
+        int(value) if key in _WHOLE and isinstance(value, float) and value.is_integer() else value
+    )
+
+
+def _check_keys(table: Any, allowed: Collection[str], place: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError(f"{place} is {table!r}; it must be a table with {', '.join(allowed)}")
+    for key in table:
+        if key not in allowed:
+            is_misplaced = key in _KEYS and allowed is not _KEYS
+            cure = "move it above the first [table]" if is_misplaced else suggestion(key, allowed)
+            raise ValueError(f"{place} has an unknown key {key!r}; {cure}")
+    return table
+
+
+def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+    if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise ValueError(
+            f"format_version is {content['format_version']!r}, but this jaxdoa reads "
+            f"{FORMAT_VERSION}; upgrade it"
+        )
+    _check_keys(content, _KEYS, "the file")
+    swept = _check_keys(content.get("sweep", {}), PARAMETERS, "[sweep]")
+    if len(swept) != 1:
+        raise ValueError(f"[sweep] needs a list of values for one of {', '.join(PARAMETERS)}")
+    if "angles" not in content:
+        raise ValueError("angles is missing; give the sources' angles in degrees")
+    settings = {key: content[key] for key in _SCENARIO if key in content}
+    if isinstance(law := settings.get("noise_power"), dict):
+        _check_keys(law, ("ratio", "draws", "seed"), "noise_power")
+        settings["noise_power"] = RandomNoise(**{"ratio": None} | law)
+    ((over, values),) = swept.items()
+    return {
+        "scenario": Scenario(_array(content, folder), **settings),
+        "over": over,
+        "values": values if isinstance(values, list) else [values],
+        "methods": _methods(content.get("methods", ["phase2"]), folder),
+        **{key: content.get(key, default) for key, default in _DEFAULTS.items()},
+    }
+
+
+def _array(content: dict[str, Any], folder: Path) -> SensorArray:
+    if ("array" in content) == ("positions" in content):
+        raise ValueError('give either array, such as "ula:8:0.5", or positions')
+    if "array" in content:
+        return parse_array(str(content["array"]))
+    positions = content["positions"]
+    if isinstance(positions, str):
+        positions, unit = read_positions(folder / positions)
+        if unit == "metres":
+            raise ValueError("positions are given in metres, but a scenario's are in wavelengths")
+    try:
+        return SensorArray(positions)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"positions: {error}") from None
+
+
+def _methods(entries: Any, folder: Path) -> dict[str, Any]:
+    methods: dict[str, Any] = {}
+    for entry in entries if isinstance(entries, list) else [entries]:
+        entry = {"method": entry} if isinstance(entry, str) else entry
+        options = dict(_check_keys(entry, ("name", "function", *OPTIONS), "an entry of methods"))
+        name = str(options.pop("name", options.get("function", options.get("method", "phase2"))))
+        if name in methods:
+            raise ValueError(f"two methods are called {name!r}; give each its own name")
+        if "function" in options and len(options) > 1:
+            raise ValueError(f"method {name!r} is a function, and takes no other options")
+        methods[name] = (
+            _function(str(options["function"]), folder) if "function" in options else options
+        )
+    if not methods:
+        raise ValueError("methods is empty; name at least one")
+    return methods
+
+
+def _function(reference: str, folder: Path) -> Callable[..., Any]:
+    name, _, attribute = reference.rpartition(":")
+    spec = importlib.util.spec_from_file_location(Path(name).stem, folder / name)
+    if spec is None or spec.loader is None or not (folder / name).is_file():
+        raise ValueError(f"function is {reference!r}; give FILE.py:NAME, beside the scenario file")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    if not callable(function := getattr(module, attribute, None)):
+        raise ValueError(f"function is {reference!r}, but {name} defines no {attribute}")
+    return function

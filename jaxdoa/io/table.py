@@ -1,0 +1,185 @@
+"""Tables of numbers, as people and spreadsheets save them. What is ambiguous is refused."""
+
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdoa.io.text import parse_number, read_text
+
+Line = tuple[int, str]  # Its number, counting from 1, and its text.
+Cells = tuple[int, list[str]]
+
+_LABELS = re.compile(
+    r"|#|no\.?|id|index|name|label|sensor|mic|microphone|antenna|element|channel|unnamed.*"
+)
+
+
+class Table(NamedTuple):
+    """Numbers, without the columns that only label the rows."""
+
+    values: np.ndarray  # (rows, columns), float64 or complex128
+    names: list[str] | None  # The header, in lower case.
+
+
+def read_table(path: Path) -> Table:
+    """Read a table with any common encoding, delimiter and decimal mark, and any preamble."""
+    lines, delimiter = _content(path)
+    rows = _split(lines, delimiter or _delimiter(path, lines))
+    rows = [(number, cells) for number, cells in rows if any(cells)]
+    first = _first_data_row(path, rows)
+    data = rows[first:]
+    width = max(len(cells) for _, cells in data)
+    header = _header(rows[:first], width)
+    data = [(number, cells + [""] * (width - len(cells))) for number, cells in data]
+
+    kept = [
+        column
+        for column in range(width)
+        if any(cells[column] for _, cells in data)
+        and not (header and _LABELS.fullmatch(header[column]))
+        and not (column == 0 and width > 1 and all(_is_word(cells[0]) for _, cells in data))
+    ]
+    if not kept:
+        raise ValueError(f"{path} holds no column of numbers")
+    data = [(number, [cells[column] for column in kept]) for number, cells in data]
+    _check_decimal_marks(path, data, is_comma_decimal=any(";" in text for _, text in lines))
+    values = np.array([[_value(path, number, cell) for cell in cells] for number, cells in data])
+    return Table(values, header and [header[column] for column in kept])
+
+
+def _content(path: Path) -> tuple[list[Line], str | None]:
+    """The lines that hold something, and the delimiter if a ``sep=`` line declares it."""
+    lines, delimiter = [], None
+    for number, text in enumerate(read_text(path).split("\n"), 1):
+        if declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', text, re.IGNORECASE):
+            delimiter = declared[1]
+        elif comment := re.match(r"\s*(?:#|%|//)(.*)", text):
+            # NumPy writes its header as a comment.
+            if not lines or not any(map(_has_numbers, (line for _, line in lines))):
+                lines.append((number, comment[1] if not _has_numbers(comment[1]) else ""))
+        elif text.strip(' \t,;|"'):
+            lines.append((number, re.sub(r"\s+#.*", "", text) if _has_numbers(text) else text))
+    lines = [line for line in lines if line[1].strip()]
+    if not lines:
+        raise ValueError(f"{path} holds no numbers")
+    return lines, delimiter
+
+
+def _has_numbers(text: str) -> bool:
+    cells = re.findall(r'[^\s,;|"]+', text)
+    return bool(cells) and 2 * sum(parse_number(cell) is not None for cell in cells) >= len(cells)
+
+
+def _delimiter(path: Path, lines: list[Line]) -> str:
+    numeric = [line for line in lines[:200] if _has_numbers(line[1])] or lines
+    sample = [re.sub(r'"[^"]*"', "0.0", text).strip() for _, text in numeric]
+    body = sample[len(sample) // 2 :]
+    for delimiter in ";|":
+        if all(delimiter in text for text in body):
+            return delimiter
+    if all("\t" in text and not re.search(r",\s*\t|\t\s*,", text) for text in body):
+        return "\t"
+    if all(re.fullmatch(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", text, re.IGNORECASE) for text in sample):
+        return _comma_or_decimal(path, lines, numeric)
+    for delimiter in ", ":
+        cells = [cells for _, cells in _split(numeric[len(numeric) // 2 :], delimiter)]
+        if all(_number(cell) is not None for row in cells for cell in row[len(row) > 1 :] if cell):
+            has_comma = any("," in text for text in body)
+            is_spaced = any(_number(row[0]) is None and not _is_word(row[0]) for row in cells)
+            if (delimiter == " ") or not (is_spaced and (not has_comma or len(cells[0]) > 1)):
+                return delimiter
+    return "," if any("," in text for text in body) else " "
+
+
+def _comma_or_decimal(path: Path, lines: list[Line], numeric: list[Line]) -> str:
+    """``0,5`` on every line is one column or two. A header, or a line without a comma, tells."""
+    if not all("," in text for _, text in numeric):
+        return ";"
+    above = [text.strip() for number, text in lines if number < numeric[0][0]]
+    if above and above[-1].count(",") == 1:
+        return ","
+    if above and re.fullmatch(r'"?(x|position)\b[^,]*', above[-1], re.IGNORECASE):
+        return ";"
+    number, text = numeric[0]
+    raise ValueError(
+        f"{path}, line {number}: {text.strip()!r} could be two whole numbers or one with a "
+        "decimal comma; add a header line, 'x,y' or 'x'"
+    )
+
+
+def _split(lines: list[Line], delimiter: str) -> list[Cells]:
+    rows = []
+    for number, text in lines:
+        if delimiter == " ":
+            # Keep "1 + 2i" and "x (m)" in one piece.
+            text = re.sub(r"(?<=[\d.]) ([-+]) (?=[\d.,eE+-]*[ijIJ])", r"\1", " ".join(text.split()))
+            text = re.sub(r"(?<=[A-Za-z]) (?=[(\[][A-Za-zλ]+[)\]])", "", text)
+        try:
+            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [text]
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        rows.append((number, cells))
+    return rows
+
+
+def _number(cell: str) -> complex | float | None:
+    return parse_number(cell.replace(",", "."))
+
+
+def _is_word(cell: str) -> bool:
+    return bool(re.match(r"[^\W\d]", cell)) and cell.lower() not in ("nan", "inf", "na", "null")
+
+
+def _first_data_row(path: Path, rows: list[Cells]) -> int:
+    """Skip titles and headers, but never a row that looks like data with a slip in it."""
+    width = len(rows[-1][1]) if rows else 0
+    for index, (_, cells) in enumerate(rows):
+        filled = [cell for cell in cells if cell]
+        numeric = sum(_number(cell) is not None for cell in filled)
+        counting = [str(column) for column in range(len(filled))]
+        below = rows[index + 1][1] if index + 1 < len(rows) else []
+        if filled == counting and (len(filled) > 2 or not cells[0]) and "." in "".join(below):
+            continue  # pandas numbers columns that have no names.
+        if numeric == len(filled):
+            return index
+        is_slip = 2 * numeric >= len(filled) or all(re.match(r"[-+.\d]\S*$", c) for c in filled)
+        if len(cells) == width and is_slip:
+            return index
+    raise ValueError(f"{path} holds no rows of numbers; is it the right kind of file?")
+
+
+def _header(preamble: list[Cells], width: int) -> list[str] | None:
+    """The last line that names every column, with a line of units below it joined on."""
+    named = [[cell.lower() for cell in cells] for _, cells in preamble if len(cells) == width]
+    if not named:
+        return None
+    units = r"|[(\[]?(m|cm|mm|in|ft|s|λ|wavelengths?)[)\]]?"
+    if len(named) > 1 and all(re.fullmatch(units, cell) for cell in named[-1]):
+        return [f"{name} {unit}".strip() for name, unit in zip(*named[-2:], strict=True)]
+    return named[-1] if width > 1 else [named[-1][0] + " "]
+
+
+def _check_decimal_marks(path: Path, data: list[Cells], is_comma_decimal: bool) -> None:
+    commas = [(number, cell) for number, cells in data for cell in cells if "," in cell]
+    has_points = any("." in cell for _, cells in data for cell in cells)
+    is_grouped = all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for _, cell in commas)
+    if commas and (has_points or (is_grouped and not is_comma_decimal)):
+        number, cell = commas[0]
+        raise ValueError(
+            f"{path}, line {number}: the comma in {cell!r} could mark decimals or thousands; "
+            "use one decimal mark throughout, and no thousands separators"
+        )
+
+
+def _value(path: Path, number: int, cell: str) -> complex | float:
+    value = _number(cell)
+    if value is None or not abs(value) < float("inf"):
+        fault = f"{cell[:40]!r} is not a finite number" if cell else "a value is missing"
+        raise ValueError(f"{path}, line {number}: {fault}; correct it, or remove the line")
+    return value

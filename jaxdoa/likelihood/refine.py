@@ -1,0 +1,146 @@
+"""Gradient descent with any optax optimizer: the general loop, and its use on the likelihood."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdoa.arrays import SensorArray, check_array, checked_angles, steering
+from jaxdoa.checks import as_complex, checked_covariance, whole_number
+from jaxdoa.likelihood.bounds import crb
+from jaxdoa.likelihood.model import batch_shape, checked_model, negative_log_likelihood
+from jaxdoa.linalg.small import abs2, epsilon, select
+from jaxdoa.linalg.trials import with_flat_batch
+from jaxdoa.search.charts import wrapped_degrees
+
+Parameters = TypeVar("Parameters")
+
+_WIDEST_UNIT = 10.0  # degrees
+
+
+class Refined(NamedTuple):
+    """The best fit that `refine` met. Sources keep the order of the start."""
+
+    angles: Array
+    source_power: Array
+    noise: Array
+    losses: Array
+    """``(..., steps)``, the negative log-likelihood before each step."""
+
+
+def minimize(
+    loss: Callable[[Parameters], Array], start: Parameters, optimizer: Any, steps: int
+) -> tuple[Parameters, Array]:
+    """The best real parameters met in ``steps`` steps, and the loss before each step."""
+    import optax  # Here, because it takes a noticeable time to import.
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:
+        parameters, memory, best = state
+        value, gradient = jax.value_and_grad(loss)(parameters)
+        best = select(value < best[1], (parameters, value), best)
+        extras = {"value": value, "grad": gradient, "value_fn": loss}  # For line searches.
+        updates, memory = optimizer.update(gradient, memory, parameters, **extras)
+        return (optax.apply_updates(parameters, updates), memory, best), value
+
+    worst = jnp.full((), jnp.inf, jax.eval_shape(loss, start).dtype)
+    first = (start, optimizer.init(start), (start, worst))
+    (_, _, best), losses = lax.scan(step, first, length=whole_number("steps", steps, least=1))
+    return best[0], losses
+
+
+def annealed_adam(rate: float, steps: int) -> Any:
+    """Adam, with a rate that falls to zero along a cosine."""
+    import optax
+
+    return optax.adam(optax.cosine_decay_schedule(rate, whole_number("steps", steps, least=1)))
+
+
+def refine(
+    cov: ArrayLike,
+    array: SensorArray,
+    angles: ArrayLike,
+    noise: ArrayLike,
+    optimizer: Any = None,
+    steps: int = 200,
+    *,
+    elevation: float | None = None,
+) -> Refined:
+    """Minimise `negative_log_likelihood` over angles, uncorrelated source powers and noise.
+
+    ``angles`` and ``noise`` are the start, as from `estimate`. ``optimizer`` is any optax
+    optimizer, by default Adam; each trial gets its own state. It sees logarithms of powers, and
+    angles in units of their one-snapshot standard deviation, so one rate suits every scenario.
+    """
+    covariance = as_complex(jnp.asarray(checked_covariance(cov, check_array(array).num_sensors)))
+    start = checked_model(array, angles, 1.0, noise, elevation)
+    batch = batch_shape(covariance.shape[:-2], start.noise.shape[:-1])
+    real = covariance.real.dtype
+    points = checked_angles(array, angles, elevation).astype(real)
+    points = points[..., 0] if array.is_linear or elevation is not None else points
+    rank = 1 if array.is_linear or elevation is not None else 2
+    trials = (
+        jnp.broadcast_to(covariance, batch + covariance.shape[-2:]),
+        jnp.broadcast_to(points, batch + points.shape[-rank:]),
+        jnp.broadcast_to(start.noise.astype(real), (*batch, array.num_sensors)),
+    )
+    optimizer = annealed_adam(0.05, steps) if optimizer is None else optimizer
+
+    def on_trial(trial: tuple[Array, Array, Array]) -> Refined:
+        return _refine_one(*trial, array, optimizer, steps, elevation)
+
+    return with_flat_batch(lambda _, flat: jax.jit(jax.vmap(on_trial))(flat), None, trials, batch)
+
+
+def beam_powers(covariance: Array, vectors: Array, noise: Array) -> Array:
+    """Rough source powers ``(L,)``: least squares on the whitened covariance."""
+    weights = jnp.where(noise > 0, lax.rsqrt(noise), 0)
+    with jax.default_matmul_precision("highest"):
+        unmix = jnp.linalg.pinv(vectors * weights[:, None], rtol=1e-3) * weights[None]
+        output = jnp.einsum("lm,mk,lk->l", unmix, covariance, unmix.conj()).real
+        leakage = abs2(unmix) @ noise
+    return jnp.maximum(output - leakage, 0.05 * leakage)
+
+
+def _refine_one(
+    covariance: Array,
+    angles: Array,
+    noise: Array,
+    array: SensorArray,
+    optimizer: Any,
+    steps: int,
+    elevation: float | None,
+) -> Refined:
+    powers = beam_powers(covariance, steering(array, angles, elevation=elevation), noise)
+    audible = jnp.where(noise > 0, noise, noise.max() / epsilon(noise))
+    variance = crb(array, angles, powers, audible, 1, "uncorrelated", elevation=elevation)
+    unit = jnp.nan_to_num(jnp.minimum(jnp.sqrt(variance), _WIDEST_UNIT), nan=1.0)
+
+    def decode(shift: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return angles + unit * shift[0], powers * jnp.exp(shift[1]), noise * jnp.exp(shift[2])
+
+    def loss(shift: tuple[Array, Array, Array]) -> Array:
+        return negative_log_likelihood(covariance, array, *decode(shift), elevation=elevation)
+
+    zero = jax.tree.map(jnp.zeros_like, (angles, powers, noise))
+    best, losses = minimize(loss, zero, optimizer, steps)
+    found, *rest = decode(best)
+    return Refined(_in_range(found, array.is_linear), *rest, losses)
+
+
+def _in_range(angles: Array, is_linear: bool) -> Array:
+    """Fold angles that have stepped past a pole or round the circle."""
+
+    def fold(angle: Array) -> Array:
+        return jnp.where(abs(angle) > 90, 180 * jnp.sign(angle) - angle, angle)
+
+    if is_linear:
+        return fold(angles)
+    if angles.ndim == 1:
+        return wrapped_degrees(jnp.deg2rad(angles))
+    azimuth = angles[:, 0] + jnp.where(abs(angles[:, 1]) > 90, 180, 0)
+    return jnp.stack([wrapped_degrees(jnp.deg2rad(azimuth)), fold(angles[:, 1])], axis=-1)

@@ -1,0 +1,116 @@
+"""Monte Carlo sweeps: the engine, with its checkpoints and its progress bar."""
+
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxdoa.checks import whole_number
+from jaxdoa.experiments.design import Design, named_methods
+from jaxdoa.experiments.engine import empty_sums, from_all_processes, run_blocks
+from jaxdoa.experiments.scenario import Scenario
+from jaxdoa.experiments.statistics import summarize
+from jaxdoa.io import results
+from jaxdoa.io.results import SweepResult
+
+_SECONDS_BETWEEN_CHECKPOINTS = 1.0
+_FINISHED, _REFUSED = -1, -2
+
+
+def sweep(
+    scenario: Scenario,
+    over: str,
+    values: Sequence[float],
+    methods: Any = ("phase2",),
+    trials: int = 1000,
+    seed: int = 0,
+    *,
+    bound: str = "stochastic",
+    precision: str = "complex64",
+    out: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> SweepResult:
+    """Measure methods on the same trials, at each value of one parameter.
+
+    The trials are sharded over all of `jax.devices`, in every process of a `jax.distributed` job.
+
+    Args:
+        scenario: What is simulated.
+        over: ``"snr"``, ``"num_snapshots"``, ``"separation"`` or ``"noise_ratio"``; see
+            `Scenario.at`.
+        values: Its values.
+        methods: A list of method names and functions; or a dict from your own names to method
+            names, to dicts of `estimate`'s options, or to functions. A function is called as
+            ``function(cov, array, num_sources)`` on a batch, outside `jit`, and returns angles
+            or something with ``angles`` and perhaps ``status`` and ``iterations``.
+        trials: For each value, and for each draw of random noise.
+        seed: With ``trials``, this alone decides the random numbers.
+        bound: The model of `crb` that is reported.
+        precision: ``"complex64"`` or ``"complex128"``.
+        out: A folder for the results. A sweep that was killed resumes from it, and a folder that
+            holds another sweep is refused.
+        chunk_size: About how many trials each device takes at a time, in whole blocks of up to
+            1000. It sets the memory, and not the result.
+        progress: Show a bar on standard error.
+    """
+    if not isinstance(scenario, Scenario):
+        raise ValueError(f"scenario is a {type(scenario).__name__}; pass a jaxdoa.Scenario")
+    if chunk_size is not None:
+        whole_number("chunk_size", chunk_size, least=1)
+    design = Design(scenario, over, values, named_methods(methods), trials, seed, bound, precision)
+    described, sums = design.describe(), empty_sums(design)
+    is_leader = jax.process_index() == 0
+    folder = Path(out) if out is not None and is_leader else None
+    done = _resume(folder, design, sums)
+    if done == _FINISHED and folder:
+        return results.load_results(folder)
+
+    total, saved_at = design.trials * scenario.draws * len(design.values), time.monotonic()
+    with tqdm(
+        total=total,
+        initial=total * done // design.num_blocks,
+        unit=" trials",
+        unit_scale=True,
+        disable=not (progress and is_leader),
+    ) as bar:
+        for blocks in run_blocks(design, sums, done, chunk_size):
+            bar.update(total * blocks // design.num_blocks - bar.n)
+            if folder and time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
+                results.save_checkpoint(folder, described, blocks, sums)
+                saved_at = time.monotonic()
+
+    rows = [
+        summarize(point, value, name, tallies, least)
+        for point, value, least, by_method in zip(
+            design.points, design.values, design.bounds(), sums, strict=True
+        )
+        for name, tallies in zip(design.methods, by_method, strict=True)
+    ]
+    result = SweepResult(rows, described, results.library_versions())
+    if folder:
+        results.save_results(folder, result)
+    return result
+
+
+def _resume(folder: Path | None, design: Design, sums: np.ndarray) -> int:
+    """Read the leader's folder, and tell every process where to start or that it was refused."""
+    refusal: Exception = ValueError("process 0 refused the output folder; see its message")
+    try:
+        done = results.claim_folder(folder, design.describe(), sums) if folder else 0
+    except (ValueError, OSError) as error:
+        done, refusal = _REFUSED, error
+    if done is None:
+        # A user's function can change without its source changing, so it is always run again.
+        is_reusable = len(design.plans) == len(design.methods) and jax.process_count() == 1
+        done = _FINISHED if is_reusable else 0
+    leaders = from_all_processes(np.append(sums, done))[0]
+    if leaders[-1] == _REFUSED:
+        raise refusal
+    sums[...] = leaders[:-1].reshape(sums.shape)
+    return int(leaders[-1])
