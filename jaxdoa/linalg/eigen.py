@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdoa.linalg import householder, tridiagonal
 from jaxdoa.linalg.fusion import is_tuned_width, kernel
 from jaxdoa.linalg.implicit import first_order_only
-from jaxdoa.linalg.small import abs2, adjoint, epsilon, matmul, scaled
+from jaxdoa.linalg.small import abs2, adjoint, epsilon, matmul, pack, scaled, total, unpack
 
 _MAX_TUNED_SIZE = 32
 _MAX_TUNED_COUNT = 8
@@ -37,9 +37,9 @@ def top_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     if not (3 <= size <= _MAX_TUNED_SIZE and count <= _MAX_TUNED_COUNT and is_tuned_width(trials)):
         return stock_eigenpairs(matrix, count)
     return lax.platform_dependent(
-        matrix,
-        cpu=lambda matrix: checked_eigenpairs(matrix, count),
-        default=lambda matrix: stock_eigenpairs(matrix, count),
+        pack(matrix),
+        cpu=lambda packed: checked_eigenpairs(packed, count),
+        default=lambda packed: stock_eigenpairs(unpack(packed), count),
     )
 
 
@@ -50,10 +50,10 @@ def stock_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     return Eigenpairs(values[:count], vectors[:, :count], gap > _least_gap(values))
 
 
-def tuned_eigenpairs(matrix: Array, count: int) -> tuple[Eigenpairs, Array]:
+def tuned_eigenpairs(packed: Array, count: int) -> tuple[Eigenpairs, Array]:
     """By Householder reduction, bisection and inverse iteration; and which trials to trust."""
-    packed = matrix.real + matrix.imag
-    scale = jnp.maximum(abs(packed).max((0, 1)), jnp.finfo(packed.dtype).tiny)
+    row_sums = kernel(lambda packed: total(abs(packed)))(packed)
+    scale = kernel(lambda sums: total(sums) / len(sums) + jnp.finfo(sums.dtype).tiny)(row_sums)
     form = householder.tridiagonalize(packed * (1 / scale)[None, None])
     bound = tridiagonal.spectral_bound(form.main, form.off)
     main, off = form.main / bound[None], form.off / bound[None]
@@ -68,17 +68,17 @@ def tuned_eigenpairs(matrix: Array, count: int) -> tuple[Eigenpairs, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def checked_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
+def checked_eigenpairs(packed: Array, count: int) -> Eigenpairs:
     """The tuned solver, with the rare trials that fail its check redone by the stock one."""
 
     def redo_first(state: tuple[Eigenpairs, Array]) -> tuple[Eigenpairs, Array]:
         pairs, is_accurate = state
         trial = jnp.argmin(is_accurate)
-        redone = stock_eigenpairs(matrix[:, :, trial, None], count)
+        redone = stock_eigenpairs(unpack(packed[:, :, trial, None]), count)
         pairs = jax.tree.map(lambda old, new: old.at[..., trial].set(new[..., 0]), pairs, redone)
         return pairs, is_accurate.at[trial].set(True)
 
-    first_try = tuned_eigenpairs(matrix, count)
+    first_try = tuned_eigenpairs(packed, count)
     return lax.while_loop(lambda state: ~state[1].all(), redo_first, first_try)[0]
 
 

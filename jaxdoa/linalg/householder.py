@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.linalg.fusion import kernel
-from jaxdoa.linalg.small import abs2, diagonal, epsilon, scaled, total
-
-Planes = tuple[Array, Array]  # The real and imaginary parts of a vector.
+from jaxdoa.linalg.small import Planes, abs2, diagonal, epsilon, total
 
 
 class Tridiagonal(NamedTuple):
@@ -21,7 +19,7 @@ class Tridiagonal(NamedTuple):
     main: Array  # (M, B)
     off: Array  # (M - 1, B), not negative
     turns: Array  # (M - 1, B), the ratio of each of D's entries to the one before it
-    reflectors: Array  # (M - 2, M, B), each a v of the reflection I - v vᴴ
+    reflectors: Planes  # (M - 2, M, B), each a v of the reflection I - v vᴴ
 
 
 def tridiagonalize(packed: Array) -> Tridiagonal:
@@ -30,7 +28,7 @@ def tridiagonalize(packed: Array) -> Tridiagonal:
     packed, reflectors = lax.scan(_reflect, packed, steps)
     below, above = diagonal(packed, -1), diagonal(packed, 1)
     off, turns = _polar((below + above) / 2, (below - above) / 2)
-    return Tridiagonal(diagonal(packed), off, lax.complex(*turns), lax.complex(*reflectors))
+    return Tridiagonal(diagonal(packed), off, lax.complex(*turns), reflectors)
 
 
 def back_transform(form: Tridiagonal, vectors: Array) -> Array:
@@ -42,10 +40,12 @@ def back_transform(form: Tridiagonal, vectors: Array) -> Array:
     last, phases = lax.scan(advance, jnp.ones_like(form.turns[0]), form.turns)
     phases = jnp.concatenate([phases, last[None]])
 
-    def reflect(vectors: Array, reflector: Array) -> tuple[Array, None]:
-        return vectors - reflector[:, None] * _overlap(reflector, vectors)[None], None
+    def reflect(x: Planes, v: Planes) -> tuple[Planes, None]:
+        (a, b), (c, d) = (part[:, None] for part in v), (part[None] for part in _overlap(v, x))
+        return (x[0] - a * c + b * d, x[1] - a * d - b * c), None
 
-    return lax.scan(reflect, scaled(phases[:, None], vectors), form.reflectors, reverse=True)[0]
+    start = (phases.real[:, None] * vectors, phases.imag[:, None] * vectors)
+    return lax.complex(*lax.scan(reflect, start, form.reflectors, reverse=True)[0])
 
 
 def _reflect(packed: Array, step: Array) -> tuple[Array, Planes]:
@@ -114,5 +114,6 @@ def _outer(left: Planes, right: Planes) -> Array:
 
 
 @kernel
-def _overlap(reflector: Array, vectors: Array) -> Array:
-    return total(reflector.conj()[:, None] * vectors)
+def _overlap(v: Planes, x: Planes) -> Planes:
+    a, b = (part[:, None] for part in v)
+    return total(a * x[0] + b * x[1]), total(a * x[1] - b * x[0])

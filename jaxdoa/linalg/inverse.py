@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.linalg.fusion import kernel
-from jaxdoa.linalg.small import congruence, diagonal, identity, matmul
+from jaxdoa.linalg.small import congruence, diagonal, identity, matmul, pack, unpack
 
 
 @jax.custom_jvp
@@ -40,12 +40,10 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         in_cross = (index == step)[:, None] | (index == step)[None]
         return jnp.where(in_cross, 0, packed) - update, pivot
 
-    packed = congruence(matrix.real + matrix.imag if is_complex else matrix, balance)
+    packed = congruence(pack(matrix) if is_complex else matrix, balance)
     packed, pivots = lax.scan(sweep, packed, index[:, 0])
     packed = congruence(-packed, balance)
-    turned = packed.swapaxes(0, 1)
-    inverse = lax.complex((packed + turned) / 2, (packed - turned) / 2) if is_complex else packed
-    return inverse, jnp.log(pivots * powers).sum(0)
+    return unpack(packed) if is_complex else packed, jnp.log(pivots * powers).sum(0)
 
 
 @invert.defjvp

@@ -16,6 +16,7 @@ HIGHEST = lax.Precision.HIGHEST
 
 _MAX_UNROLLED = 32
 
+Planes = tuple[Array, Array]  # Real and imaginary parts.
 Tree = TypeVar("Tree")
 
 
@@ -68,6 +69,17 @@ def adjoint(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1).conj()
 
 
+def pack(matrix: Array) -> Array:
+    """A Hermitian matrix as the one real array ``Re A + Im A``."""
+    return matrix.real + matrix.imag
+
+
+def unpack(packed: Array) -> Array:
+    """The inverse of `pack`: the symmetric part is real, and the antisymmetric part imaginary."""
+    turned = packed.swapaxes(0, 1)
+    return lax.complex((packed + turned) / 2, (packed - turned) / 2)
+
+
 def diagonal(matrix: Array, offset: int = 0) -> Array:
     """The real part of the main diagonal, or of one above (+) or below (-) it."""
     size = matrix.shape[0]
@@ -78,8 +90,9 @@ def diagonal(matrix: Array, offset: int = 0) -> Array:
 
 
 def add_diagonal(matrix: Array, values: Array) -> Array:
-    """``matrix + diag(values)``."""
-    return matrix + jnp.where(identity(matrix.shape[0]), values[None], 0)
+    """``matrix + diag(values)`` for real values."""
+    real = matrix.real + jnp.where(identity(matrix.shape[0]), values[None], 0)
+    return lax.complex(real, matrix.imag) if jnp.iscomplexobj(matrix) else real
 
 
 def congruence(matrix: Array, weights: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxdoa.linalg.small import (
 from jaxdoa.search.charts import TURN, Line
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.search.polish import noise_allowance, phase_tolerance
-from jaxdoa.search.shortlist import SIDELOBE_DEPTH
+from jaxdoa.search.shortlist import sidelobe_depth
 from jaxdoa.search.spectrum import expand, lag_sums
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
@@ -147,7 +147,7 @@ def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tu
     least = 5 * phase_tolerance(sines) / mesh.aperture
     is_repeated = (abs(sines[:, None] - sines[None]) < least) & ~identity(len(sines))
     is_clear = (
-        (local.depth < SIDELOBE_DEPTH) & (abs(sines - inside) <= margin) & ~is_repeated.any(0)
+        (local.depth < sidelobe_depth(subspace)) & (abs(sines - inside) <= margin) & ~is_repeated.any(0)
     )
     period = 1 / abs(_spacing(positions))
     has_alias = (sines + period <= chart.high + margin) | (sines - period >= chart.low - margin)

@@ -18,7 +18,7 @@ from jaxdoa.linalg.small import abs2, first_minimum, identity
 from jaxdoa.search.mesh import Mesh, local_minima
 from jaxdoa.search.polish import Minima, differentiable, polish
 from jaxdoa.search.region import Region
-from jaxdoa.search.shortlist import Shortlist, merge, start_shortlist, verdict
+from jaxdoa.search.shortlist import Shortlist, merge, sidelobe_depth, start_shortlist, verdict
 from jaxdoa.search.spectrum import lag_table, phases, sample_by_lags, sample_by_projection
 from jaxdoa.subspace.fit import Subspace
 
@@ -38,10 +38,10 @@ def build_tables(region: Region, mesh: Mesh, positions: Array) -> Tables:
     """Steering vectors on the grid."""
     positions = lax.stop_gradient(positions)
     directions = mesh.chart.frame(mesh.points.reshape(len(mesh.points), -1)).direction
-    steering = phasor(phases(positions, directions))
+    steering = lax.optimization_barrier(phasor(phases(positions, directions)))
     if not region.layout.is_uniform:
         return Tables(directions, steering, None, jnp.array(False))
-    return Tables(directions, steering, lag_table(steering), is_evenly_spaced(positions))
+    return Tables(directions, steering, lax.optimization_barrier(lag_table(steering)), is_evenly_spaced(positions))
 
 
 def is_evenly_spaced(positions: Array) -> Array:
@@ -89,9 +89,8 @@ def search_grid(
     region: Region, mesh: Mesh, tables: Tables, positions: Array, subspace: Subspace
 ) -> tuple[Array, Array]:
     """Points ``(K, L, B)`` and statuses, for a normalised subspace."""
-    points, status = verdict(
-        _shortlist(region, mesh, tables, *lax.stop_gradient((positions, subspace)))
-    )
+    shortlist = _shortlist(region, mesh, tables, *lax.stop_gradient((positions, subspace)))
+    points, status = verdict(shortlist, sidelobe_depth(subspace))
     return differentiable(mesh.chart, positions, subspace, points), status
 
 
@@ -111,6 +110,8 @@ def _shortlist(
         starts, exists, pool = lax.cond(
             turn < 2, lambda: pick_minima(mesh, tables, pool, count), flanks
         )
+        if tables.lags is not None:
+            starts = jnp.where(turn == 0, _on_parabola(mesh, values, starts), starts)
         found = polish(mesh, positions, subspace, starts, exists & in_doubt[None])
         if tables.lags is None:
             return turn + 1, pool, merge(mesh, positions, subspace, shortlist, found), in_doubt
@@ -124,9 +125,23 @@ def _shortlist(
 
     zero = jnp.zeros((len(mesh.points), count, trials), positions.dtype)
     empty = start_shortlist(Minima(zero, zero[0] + jnp.inf, zero[0] > 0, zero))
-    pool = local_minima(mesh, sample(region, tables, subspace))
+    values = sample(region, tables, subspace)
+    pool = local_minima(mesh, values)
     start = (jnp.int32(0), pool, empty, jnp.ones(trials, bool))
     return lax.while_loop(lambda state: (state[0] < _ROUNDS) & state[3].any(), play, start)[2]
+
+
+def _on_parabola(mesh: Mesh, values: Array, starts: Array) -> Array:
+    """Move a line's grid minima to the vertex through their neighbours, which saves a Newton step.
+
+    That takes an even grid. On any other it moves a start by half a cell at most, to no harm.
+    """
+    sines = mesh.points[0]
+    cell = (sines[-1] - sines[0]) / (len(sines) - 1)
+    index = jnp.round((starts[0] - sines[0]) / cell).astype(jnp.int32).clip(1, len(sines) - 2)
+    before, at, after = (jnp.take_along_axis(values, index + k, 0, mode="clip") for k in (-1, 0, 1))
+    shift = jnp.clip((before - after) / jnp.maximum(2 * (before + after - 2 * at), 1e-12), -0.5, 0.5)
+    return mesh.chart.move(starts, (shift * jnp.minimum(cell, mesh.step))[None])
 
 
 def _leaves_doubt(mesh: Mesh, tables: Tables, positions: Array, found: Minima) -> Array:

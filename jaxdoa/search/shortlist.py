@@ -1,5 +1,6 @@
 """Keep the best distinct minima of a trial, and judge whether they can be trusted."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,6 @@ from jaxdoa.search.spectrum import phases
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
 
-# A direction with no source has a depth of about 1. Above this one, a minimum is a sidelobe.
-SIDELOBE_DEPTH = 0.5
 _RIVAL_DEPTH = 0.02
 
 
@@ -24,6 +23,19 @@ class Shortlist(NamedTuple):
 
     minima: Minima
     has_alias: Array  # (L + 1, B)
+
+
+def sidelobe_depth(subspace: Subspace) -> float:
+    """The depth above which a minimum is taken for a sidelobe. Far from a source it is about 1.
+
+    A random subspace holds a share Beta(L, M - L) of a steering vector, and gets this deep in about
+    one direction in 100,000. For few sensors that would refuse any real array's small errors, and
+    for many it would admit a merged pair's sidelobes; hence the limits.
+    """
+    size, count, _ = subspace.basis.shape
+    quantile = count + 4.3 * math.sqrt(count) + 6  # Of Gamma(L).
+    depth = math.exp(-quantile / (size - (count + 1) / 2)) * size / (size - count)
+    return min(max(depth, 0.3), 0.75)
 
 
 def start_shortlist(minima: Minima) -> Shortlist:
@@ -68,15 +80,15 @@ def merge(
     return jax.tree.map(lambda leaf: take_ranked(leaf, places, count), Shortlist(minima, has_alias))
 
 
-def verdict(shortlist: Shortlist) -> tuple[Array, Array]:
+def verdict(shortlist: Shortlist, sidelobe: float) -> tuple[Array, Array]:
     """The L points and each trial's status. The best point stands in for any missing peak."""
     points, depth, is_peak, _ = shortlist.minima
     worst = depth[:-1].max(0)
-    is_resolved = is_peak[:-1].all(0) & (worst < SIDELOBE_DEPTH)
+    is_resolved = is_peak[:-1].all(0) & (worst < sidelobe)
     as_good = jnp.minimum(2 * worst + epsilon(worst), _RIVAL_DEPTH)
     has_rival = is_peak[-1] & (depth[-1] < as_good)
     status = jnp.where(is_resolved, Status.OK, Status.UNRESOLVED)
-    is_aliased = (shortlist.has_alias & (depth < SIDELOBE_DEPTH))[:-1].any(0)
+    is_aliased = (shortlist.has_alias & (depth < sidelobe))[:-1].any(0)
     status = jnp.where(has_rival | is_aliased, Status.AMBIGUOUS, status).astype(np.int32)
     return jnp.where(is_peak[None, :-1], points[:, :-1], points[:, :1]), status
 

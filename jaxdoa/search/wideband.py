@@ -20,7 +20,6 @@ from jaxdoa.search.grid import build_tables, pick_minima
 from jaxdoa.search.mesh import Mesh, build_mesh, local_minima
 from jaxdoa.search.peaks import Peaks, report
 from jaxdoa.search.region import Region
-from jaxdoa.search.shortlist import SIDELOBE_DEPTH
 from jaxdoa.search.spectrum import normalized, phases
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
@@ -28,6 +27,7 @@ from jaxdoa.subspace.fit import Subspace
 # Without a floor, each bin's peak is a needle, and their sum has a spurious maximum wherever two
 # needles happen to meet. With it, bins that differ by a few hundredths of a beamwidth add up.
 _FLOOR = 0.01
+_HEARD_DEPTH = 0.4  # A source's null is deeper than this in most bins.
 
 
 class Bins(NamedTuple):
@@ -90,7 +90,7 @@ def _locate(region: Region, mesh: Mesh, bins: Bins) -> Peaks:
     is_peak = exists[:, 0] & ~(is_near & (places[:, None] < places[None])).any(0)
     depth = nulls(frozen[1], direction)
     is_used = (bins.subspace.status != Status.INVALID_INPUT)[:, None]
-    is_heard = 2 * ((depth < SIDELOBE_DEPTH) & is_used).sum(0) > is_used.sum()
+    is_heard = 2 * ((depth < _HEARD_DEPTH) & is_used).sum(0) > is_used.sum()
     is_clear = is_peak & is_heard & ~_is_cut_off(mesh.chart, points)
 
     places = ranks(jnp.where(is_peak, -heights, 1)[:, None])

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.linalg.eigen import top_eigenpairs
-from jaxdoa.linalg.small import epsilon, identity, least_entry, matvec, reject
+from jaxdoa.linalg.fusion import kernel
+from jaxdoa.linalg.small import Planes, abs2, add_diagonal, epsilon, least_entry, matvec, total
 from jaxdoa.subspace.fit import (
     Fit,
     Subspace,
@@ -33,8 +34,7 @@ def phase2(cov: Screened, num_sources: int) -> Fit:
 def masked_subspace(cov: Screened, num_sources: int) -> Subspace:
     """Zeroing R's diagonal removes the noise, and shifts every eigenvalue by the same amount."""
     # A dead sensor's eigenvalue goes below all others, where it cannot pass for a source.
-    mask = jnp.where(cov.is_live, 0, -1)[None].astype(cov.matrix.dtype)
-    hollow = jnp.where(identity(len(cov.matrix)), mask, cov.matrix)
+    hollow = add_diagonal(cov.matrix, jnp.where(cov.is_live, -cov.powers, -1))
     return subspace_of(cov, top_eigenpairs(hollow, num_sources))
 
 
@@ -45,10 +45,7 @@ def estimate_noise(cov: Screened, basis: Array) -> tuple[Array, Array]:
     trials whose σ² is not positive, which get ``1 / [R⁻¹]_mm`` instead.
     """
     is_quietest, least_power = least_entry(jnp.where(cov.is_live, cov.powers, jnp.inf))
-    projected = reject(basis, is_quietest[:, None].astype(basis.dtype))[:, 0]
-    numerator = jnp.where(is_quietest, matvec(cov.matrix, projected).real, 0).sum(0)
-    denominator = jnp.where(is_quietest, projected.real, 0).sum(0)
-    least_noise = numerator / jnp.maximum(denominator, epsilon(denominator))
+    least_noise = _least_noise(cov.planes, basis, is_quietest, least_power)
     noise = (cov.powers - least_power[None]) + least_noise[None]
 
     def with_fallback() -> Array:
@@ -58,3 +55,16 @@ def estimate_noise(cov: Screened, basis: Array) -> tuple[Array, Array]:
 
     fallback = least_noise <= 16 * epsilon(least_power) * least_power
     return lax.cond(fallback.any(), with_fallback, lambda: noise), fallback
+
+
+def _least_noise(planes: Planes, basis: Array, is_quietest: Array, least_power: Array) -> Array:
+    """With ``Π = I - U Uᴴ``, σ² needs only row k of R and row k of U."""
+
+    @kernel
+    def rows(is_chosen: Array, *matrices: Array) -> list[Array]:
+        return [total(jnp.where(is_chosen[:, None], matrix, 0)) for matrix in matrices]
+
+    real, imag, of_basis = rows(is_quietest, *planes, basis)
+    echo = matvec(basis.swapaxes(0, 1), lax.complex(real, imag))
+    outside = jnp.maximum(1 - total(abs2(of_basis)), epsilon(real))
+    return (least_power - total((echo * of_basis.conj()).real)) / outside
