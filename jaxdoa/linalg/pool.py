@@ -27,7 +27,7 @@ from jaxdoa.linalg.trials import (
 Advance = Callable[[Any, Any, Any], tuple[Any, Array]]
 
 _STEPS_BETWEEN_REFILLS = 4
-_MAX_CPU_SLOTS = 128
+_MAX_CPU_SLOTS = 120
 _STRAGGLER_SLOTS = 4
 _MAX_STRAGGLERS = 12
 

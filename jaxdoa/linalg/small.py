@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.linalg.fusion import is_tuned_width, kernel
+from jaxdoa.linalg.fusion import MAX_WIDTH, is_tuned_width, kernel
 
 # Matrix products default to 10 or 7 bits of mantissa on GPU and TPU.
 HIGHEST = lax.Precision.HIGHEST
@@ -105,7 +105,7 @@ def matmul(left: Array, right: Array) -> Array:
     """``(I, K, B) @ (K, J, B) -> (I, J, B)``."""
     rows, inner, trials = left.shape
     is_thin = min(rows, inner, right.shape[1]) <= 8
-    if is_thin and trials <= 256:
+    if is_thin and trials <= MAX_WIDTH:
         return total(left.swapaxes(0, 1)[:, :, None] * right[:, None])
     return jnp.einsum("ikb,kjb->ijb", left, right, precision=HIGHEST)
 

@@ -10,18 +10,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxdoa.linalg.fusion import MAX_WIDTH, MIN_WIDTH
+from jaxdoa.linalg.fusion import MIN_WIDTH
 
 # (what all trials share, what each trial has) -> what each trial gives; all three are pytrees.
 TrialFunction = Callable[[Any, Any], Any]
 
 _CPU_CHUNK_ELEMENTS = 2**15
+_CPU_WIDTH = 216
 _ACCELERATOR_CHUNK_ELEMENTS = 2**24
 
 
 def cpu_width(elements: int) -> int:
     """How many trials of this many working numbers each stay in the cache together."""
-    return max(2 * MIN_WIDTH, min(MAX_WIDTH, _CPU_CHUNK_ELEMENTS // elements // 8 * 8))
+    return _aligned(max(2 * MIN_WIDTH, min(_CPU_WIDTH, _CPU_CHUNK_ELEMENTS // elements)))
+
+
+def _aligned(width: int) -> int:
+    """Round up to an odd number of vector registers: at a power of two, rows fight for the cache."""
+    return 8 * (-(-width // 8) | 1)
 
 
 def accelerator_width(elements: int) -> int:
@@ -70,8 +76,8 @@ def map_trials(
         return lax.platform_dependent(
             shared,
             trials,
-            cpu=functools.partial(_in_chunks, whole, cpu_limit),
-            default=functools.partial(_in_chunks, whole, memory_limit),
+            cpu=functools.partial(in_chunks, whole, cpu_limit),
+            default=functools.partial(in_chunks, whole, memory_limit),
         )
 
     @jax.custom_jvp
@@ -117,12 +123,13 @@ def absorbing_vmap(function: TrialFunction) -> TrialFunction:
     return absorbing
 
 
-def _in_chunks(function: TrialFunction, limit: int, shared: Any, trials: Any) -> Any:
+def in_chunks(function: TrialFunction, limit: int, shared: Any, trials: Any) -> Any:
+    """Call ``function`` on at most ``limit`` trials of the leading axis at a time."""
     count = count_trials(trials)
     if count <= limit:
         return function(shared, trials)
     chunks = -(-count // limit)
-    width = min(limit, 8 * -(-count // (8 * chunks)))
+    width = min(limit, _aligned(-(-count // chunks)))
     on_chunk = jax.jit(function)
 
     def chunk_at(start: Array | int) -> Any:

@@ -147,7 +147,9 @@ def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tu
     least = 5 * phase_tolerance(sines) / mesh.aperture
     is_repeated = (abs(sines[:, None] - sines[None]) < least) & ~identity(len(sines))
     is_clear = (
-        (local.depth < sidelobe_depth(subspace)) & (abs(sines - inside) <= margin) & ~is_repeated.any(0)
+        (local.depth < sidelobe_depth(subspace))
+        & (abs(sines - inside) <= margin)
+        & ~is_repeated.any(0)
     )
     period = 1 / abs(_spacing(positions))
     has_alias = (sines + period <= chart.high + margin) | (sines - period >= chart.low - margin)

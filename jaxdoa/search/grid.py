@@ -41,7 +41,12 @@ def build_tables(region: Region, mesh: Mesh, positions: Array) -> Tables:
     steering = lax.optimization_barrier(phasor(phases(positions, directions)))
     if not region.layout.is_uniform:
         return Tables(directions, steering, None, jnp.array(False))
-    return Tables(directions, steering, lax.optimization_barrier(lag_table(steering)), is_evenly_spaced(positions))
+    return Tables(
+        directions,
+        steering,
+        lax.optimization_barrier(lag_table(steering)),
+        is_evenly_spaced(positions),
+    )
 
 
 def is_evenly_spaced(positions: Array) -> Array:
@@ -140,7 +145,9 @@ def _on_parabola(mesh: Mesh, values: Array, starts: Array) -> Array:
     cell = (sines[-1] - sines[0]) / (len(sines) - 1)
     index = jnp.round((starts[0] - sines[0]) / cell).astype(jnp.int32).clip(1, len(sines) - 2)
     before, at, after = (jnp.take_along_axis(values, index + k, 0, mode="clip") for k in (-1, 0, 1))
-    shift = jnp.clip((before - after) / jnp.maximum(2 * (before + after - 2 * at), 1e-12), -0.5, 0.5)
+    shift = jnp.clip(
+        (before - after) / jnp.maximum(2 * (before + after - 2 * at), 1e-12), -0.5, 0.5
+    )
     return mesh.chart.move(starts, (shift * jnp.minimum(cell, mesh.step))[None])
 
 

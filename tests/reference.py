@@ -1,0 +1,145 @@
+"""Plain float64 NumPy and SciPy versions of the methods, which share no code with the library."""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+NOISE = np.array([1, 1, 1, 1, 1, 20, 30, 50.0])
+ANGLES = np.array([-3.0, 6.0])
+LINE = 0.5 * np.arange(8)
+
+
+def steering(positions, angles):
+    positions, angles = np.asarray(positions), np.deg2rad(angles)
+    if positions.ndim == 1:
+        return np.exp(2j * np.pi * np.outer(positions, np.sin(angles)))
+    azimuth, elevation = angles.T
+    flat = np.cos(elevation)
+    toward = np.array([flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)])
+    return np.exp(2j * np.pi * positions @ toward[: positions.shape[1]])
+
+
+def power_at(snr, noise=NOISE):
+    return 10 ** (snr / 10) / np.mean(1 / noise)
+
+
+def exact(positions=LINE, angles=ANGLES, power=10.0, noise=NOISE):
+    a = steering(positions, angles)
+    sources = power if np.ndim(power) == 2 else np.diag(np.broadcast_to(power, len(angles)))
+    return a @ sources @ a.conj().T + np.diag(np.broadcast_to(noise, len(a)))
+
+
+def sampled(covariance, trials, snapshots=500, seed=0):
+    """Wishart draws, for at least as many snapshots as sensors."""
+    rng, size = np.random.default_rng(seed), len(covariance)
+    factor = np.tril(white(rng, trials, size, size), -1)
+    factor += np.eye(size) * np.sqrt(rng.gamma(snapshots - np.arange(size), size=(trials, 1, size)))
+    coloured = np.linalg.cholesky(covariance) @ factor
+    return coloured @ coloured.conj().mT / snapshots
+
+
+def example1(snr, trials=5000):
+    return sampled(exact(power=power_at(snr)), trials)
+
+
+def white(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def rmse(angles, truth=ANGLES):
+    return np.sqrt(np.mean((np.asarray(angles) - truth) ** 2))
+
+
+def distance(first, second):
+    """Degrees between (azimuth, elevation) pairs."""
+    (a, b), (c, d) = (np.moveaxis(np.deg2rad(np.asarray(x, float)), -1, 0) for x in (first, second))
+    haversine = np.sin((d - b) / 2) ** 2 + np.cos(b) * np.cos(d) * np.sin((c - a) / 2) ** 2
+    return np.rad2deg(2 * np.arcsin(np.sqrt(haversine)))
+
+
+def algorithm1(r, count):
+    """The noise subspaces of both phases, the noise powers, and whether σ² was not positive."""
+    powers = np.diag(r).real
+    first = np.linalg.eigh(r - np.diag(powers))[1][:, :-count]
+    projector, k = first @ first.conj().T, np.argmin(powers)
+    least = ((r @ projector)[k, k] / projector[k, k]).real
+    noise = least + powers - powers[k] if least > 0 else 1 / np.diag(np.linalg.inv(r)).real
+    return first, scipy.linalg.eigh(r, np.diag(noise))[1][:, :-count], noise, least <= 0
+
+
+def phase3_noise(r, count):
+    ceiling = 1 / np.diag(np.linalg.inv(r)).real
+    noise = np.clip(algorithm1(r, count)[2], 0.3 * ceiling, ceiling)
+    whitened = r / np.sqrt(np.outer(noise, noise))
+    rest = np.linalg.eigh(whitened)[1][:, :-count]
+    projector = rest @ rest.conj().T
+    factors = np.linalg.solve(abs(projector) ** 2, np.diag(projector @ whitened @ projector).real)
+    return noise * np.maximum(factors, 0.1)
+
+
+def baseline_step(method, r, noise, count):
+    """The next noise powers, and the cost of these."""
+    if method == "imlse":
+        values, vectors = np.linalg.eigh(r / np.sqrt(np.outer(noise, noise)))
+        values, vectors = np.maximum(values[-count:], 1), vectors[:, -count:]
+        loadings = np.sqrt(noise)[:, None] * vectors * np.sqrt(values - 1)
+        cost = np.log(noise).sum() + (np.diag(r).real / noise).sum()
+        cost += count - (values - np.log(values)).sum()
+    else:
+        values, vectors = np.linalg.eigh(r - np.diag(noise))
+        values = np.maximum(values[-count:], 0)
+        loadings = vectors[:, -count:] * np.sqrt(values)
+        cost = np.linalg.norm(r - np.diag(noise)) ** 2 - (values**2).sum()
+    return np.diag(r - loadings @ loadings.conj().T).real, cost
+
+
+def music_angles(noise_subspace, count, positions=LINE):
+    def null(angles):
+        return (abs(noise_subspace.conj().T @ steering(positions, np.atleast_1d(angles))) ** 2).sum(
+            0
+        )
+
+    grid = np.arange(-90, 90, 0.1)
+    values = null(grid)
+    minima = 1 + np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] < values[2:]))
+    deepest = minima[np.argsort(values[minima])[:count]]
+    brackets = (tuple(grid[index - 1 : index + 2]) for index in deepest)
+    return np.sort([scipy.optimize.brent(lambda x: null(x)[0], brack=b) for b in brackets])
+
+
+def root_music_angles(noise_subspace, count):
+    projector, size = noise_subspace @ noise_subspace.conj().T, len(noise_subspace)
+    roots = np.roots([np.trace(projector, lag) for lag in range(size - 1, -size, -1)])
+    inside = roots[abs(roots) < 1]
+    return np.sort(
+        np.rad2deg(np.arcsin(np.angle(inside[np.argsort(-abs(inside))[:count]]) / np.pi))
+    )
+
+
+def slepian_bangs(positions, angles, sources, noise, snapshots, model):
+    """The bound on the flattened angles, from differences of C over every real parameter."""
+    angles, count, size = np.asarray(angles, float), len(angles), len(positions)
+
+    def along(index, function):
+        step = 1e-5 * np.eye(angles.size)[index].reshape(angles.shape)
+        return (function(angles + step) - function(angles - step)) / 2e-5
+
+    a = steering(positions, angles)
+    if model == "deterministic":
+        # The mean is A S, where S has the sample covariance P and is unknown.
+        waveforms = np.linalg.cholesky(sources) * np.sqrt(snapshots)
+        means = [along(i, lambda x: steering(positions, x) @ waveforms) for i in range(angles.size)]
+        units = np.eye(count**2).reshape(-1, count, count)
+        means = np.array(means + [a @ unit * phase for unit in units for phase in (1, 1j)])
+        flat = (means / np.sqrt(np.broadcast_to(noise, size))[:, None]).reshape(len(means), -1)
+        fisher = 2 * (flat.conj() @ flat.T).real
+    else:
+        changes = [along(i, lambda x: exact(positions, x, sources, 0)) for i in range(angles.size)]
+        for i in range(count):
+            for j in range(count) if model == "stochastic" else [i]:
+                outer = np.outer(a[:, i], a[:, j].conj()) * (1j if i > j else 1)
+                changes.append(outer + outer.conj().T)
+        changes += list(map(np.diag, np.eye(size))) if np.ndim(noise) else [np.eye(size)]
+        solved = np.linalg.solve(exact(positions, angles, sources, noise), np.array(changes))
+        fisher = snapshots * np.einsum("iab,jba->ij", solved, solved).real
+    return np.linalg.inv(fisher)[: angles.size, : angles.size]
