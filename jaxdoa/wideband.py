@@ -14,7 +14,7 @@ from jaxdoa.arrays import SensorArray, checked_angles, coordinates, directions
 from jaxdoa.checks import checked_num_sources, concrete, one_of, positive_number, whole_number
 from jaxdoa.linalg.gram import gram
 from jaxdoa.search.region import AliasingWarning, plan_search
-from jaxdoa.search.wideband import Bins, combined, locate_wideband, nulls
+from jaxdoa.search.wideband import locate_wideband, sample_bins
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
 from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
@@ -130,7 +130,7 @@ def plan_analysis(
     distances = np.linalg.norm(points[:, None] - points[None], axis=-1)
     aliasing = speed / (2 * np.median(np.sort(distances)[:, 1]))
     if band is None:
-        top = min(0.95 * aliasing, 0.45 * rate)
+        top = min(0.9995 * aliasing, 0.45 * rate)
         band = (top / 4, top)
     if np.shape(band) != (2,) or not 0 <= band[0] < band[1] <= rate / 2:
         raise ValueError(
@@ -197,6 +197,8 @@ def wideband_spectrum(
     """One recording's combined spectrum, for an array in wavelengths at its highest bin."""
     checked = checked_angles(array, angles, elevation).astype(result.noise.dtype)
     ratios = (result.frequencies / result.frequencies[-1]).astype(checked.dtype)
-    bins = Bins(jnp.asarray(array._centred, checked.dtype), ratios, result.subspace)
-    depths = nulls(bins, directions(checked.reshape(-1, checked.shape[-1])).T)
-    return combined(bins, depths, depths.min(1)).reshape(checked.shape[:-1])
+    toward = directions(checked.reshape(-1, checked.shape[-1])).T
+    positions = jnp.asarray(array._centred, checked.dtype)
+    return jax.jit(sample_bins)(positions, ratios, result.subspace, toward)[1].reshape(
+        checked.shape[:-1]
+    )

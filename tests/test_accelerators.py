@@ -21,8 +21,9 @@ def check_lowering(function, *arguments):
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert not re.search(r"callback|lapack|geev|stablehlo\.(send|recv|infeed|outfeed)", text)
-        # Attributes such as dimension numbers are 64-bit, but no value may be.
-        assert not re.findall(r"tensor<[^>]*f64|%[^\n]*-> tensor<[^>]*i64>", text)
+        # Attributes such as dimension numbers are 64-bit, but no value may be, but for the
+        # unsigned counters inside jax.random.
+        assert not re.findall(r"tensor<[^>]*f64|%[^\n]*-> tensor<[^>]*(?<!u)i64>", text)
         products = re.findall(r"stablehlo\.(?:dot|convolution)[^\n]*", text)
         assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     return products
@@ -41,12 +42,8 @@ def test_estimates_and_gradients_lower(method, search, array):
 
 
 def test_the_other_functions_lower():
-    scenario = jaxdoa.Scenario(ARRAY, [-3, 6])
-
-    def everything(key, samples):
-        covariance = jaxdoa.simulate_covariance(key, scenario, 300)
+    def everything(covariance, samples):
         return (
-            jaxdoa.simulate_snapshots(key, scenario, 3),
             jaxdoa.count_sources(covariance, 500),
             jaxdoa.spatial_smoothing(covariance, 6),
             jaxdoa.estimate(covariance, ARRAY, 2, "ml", correlated=True).angles,
@@ -55,7 +52,13 @@ def test_the_other_functions_lower():
             jaxdoa.estimate_wideband(samples, 0.05 * np.arange(4), 16000, 1).angles,
         )
 
-    assert check_lowering(everything, jax.random.key(0), jnp.zeros((4, 2000)))
+    assert check_lowering(everything, jnp.zeros((300, 8, 8), "complex64"), jnp.zeros((4, 2000)))
+
+
+@pytest.mark.parametrize("simulate", [jaxdoa.simulate_covariance, jaxdoa.simulate_snapshots])
+def test_simulation_lowers(simulate):
+    scenario = jaxdoa.Scenario(ARRAY, [-3, 6])
+    assert check_lowering(lambda key: simulate(key, scenario, 300), jax.random.key(0))
 
 
 @pytest.mark.parametrize("method", ["phase2", "imlse"])

@@ -103,7 +103,7 @@ def test_scale_changes_nothing(method):
         np.testing.assert_allclose(
             np.asarray(scaled.noise) / scale, plain.noise, rtol=2e-3, atol=2e-3
         )
-        assert scaled.iterations.mean() == pytest.approx(plain.iterations.mean(), rel=0.01)
+        assert scaled.iterations.mean() == pytest.approx(float(plain.iterations.mean()), rel=0.01)
 
 
 @pytest.mark.parametrize("method", [*EXPECTED, "ml"])

@@ -34,7 +34,7 @@ def test_tuned_eigensolver_agrees_with_lapack(size, count, dtype):
     with jax.enable_x64(dtype == "complex128"):
         packed = small.pack(np.moveaxis(matrices, 0, -1).astype(dtype))
         values, vectors, has_gap = (
-            np.moveaxis(x, -1, 0) for x in eigen.checked_eigenpairs(packed, count)
+            np.moveaxis(np.asarray(x), -1, 0) for x in eigen.checked_eigenpairs(packed, count)
         )
     true = np.linalg.eigvalsh(matrices)[:, ::-1]
     tolerance = 100 * np.finfo(dtype).eps

@@ -8,6 +8,8 @@ from jaxdoa.experiments.scenario import Scenario
 from jaxdoa.status import Status
 
 _NORMAL_QUANTILE = 1.959964  # For 95% intervals.
+_COUNTED = (Status.OK, Status.UNRESOLVED, Status.NOT_CONVERGED, Status.INVALID_INPUT)
+# Checkpoints store these in this order.
 _SUMS = (
     "trials",
     "finite",
@@ -16,7 +18,7 @@ _SUMS = (
     "square_ok",
     "resolved",
     "iterations",
-    *(status.name for status in Status),
+    *(status.name for status in _COUNTED),
 )
 
 
@@ -79,7 +81,7 @@ def tally(scenario: Scenario, angles: Any, status: Any, iterations: Any) -> np.n
     nearest = (gaps + np.diag(np.full(len(gaps), np.inf))).min(0)
     is_resolved = (squares < (nearest / 2) ** 2).all(-1) if len(gaps) > 1 else is_ok
     moments = [len(square), square.sum(), (square**2).sum(), square[is_ok].sum()]
-    counts = np.bincount(status, minlength=len(Status))
+    counts = [np.count_nonzero(status == kind) for kind in _COUNTED]
     others = [is_resolved.sum(), np.sum(iterations, dtype=float)]
     return np.array([len(status), *moments, *others, *counts, *errors.sum(0).ravel()], float)
 

@@ -34,7 +34,7 @@ def read_positions(path: Path) -> tuple[np.ndarray, str | None]:
     if np.iscomplexobj(values):
         raise ValueError(f"{path} holds complex numbers; positions need a real column an axis")
     unit = None
-    if names:
+    if names and not all(name.strip().isdecimal() for name in names):
         values, unit = _by_name(path, values, names)
     elif len(values) == 1 or len(values) <= 3 < values.shape[1]:
         values = values.T

@@ -50,7 +50,7 @@ def stream_windows(
             count = analysis.count_frames(len(span))
             yield Window(span, spectra / count / gains, count, monitor.faults())
             continue
-        if not monitor.has_imaginary_part and monitor.products.any():
+        if not monitor.has_imaginary_part and monitor.products.real.max() > 0:
             raise ValueError(
                 "the samples are stored as complex, but every imaginary part is zero; store real "
                 "samples as real, and they are analysed as wideband"

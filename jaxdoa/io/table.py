@@ -149,7 +149,9 @@ def _first_data_row(path: Path, rows: list[Cells]) -> int:
         if numeric == len(filled):
             return index
         is_slip = 2 * numeric >= len(filled) or all(re.match(r"[-+.\d]\S*$", c) for c in filled)
-        if len(cells) == width and is_slip:
+        # "Array 7" is a title, unless the rows below start with words too.
+        is_title = re.fullmatch(r"[^\W\d]{4,}:?", cells[0]) and below and not _is_word(below[0])
+        if len(cells) == width and is_slip and not (is_title and numeric < 2):
             return index
     raise ValueError(f"{path} holds no rows of numbers; is it the right kind of file?")
 
@@ -157,11 +159,15 @@ def _first_data_row(path: Path, rows: list[Cells]) -> int:
 def _header(preamble: list[Cells], width: int) -> list[str] | None:
     """The last line that names every column, with a line of units below it joined on."""
     named = [[cell.lower() for cell in cells] for _, cells in preamble if len(cells) == width]
+    named = [
+        names for names in named if not (len(names) == 2 and names[1].isdecimal() and names[0])
+    ]
     if not named:
         return None
     units = r"|[(\[]?(m|cm|mm|in|ft|s|λ|wavelengths?)[)\]]?"
     if len(named) > 1 and all(re.fullmatch(units, cell) for cell in named[-1]):
         return [f"{name} {unit}".strip() for name, unit in zip(*named[-2:], strict=True)]
+    # A single column is never a label, whatever it is called.
     return named[-1] if width > 1 else [named[-1][0] + " "]
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdoa.arrays import SensorArray, directions
+from jaxdoa.arrays import SensorArray, coordinates, directions
 from jaxdoa.checks import as_real, one_of
 from jaxdoa.likelihood.information import (
     correlated_fisher,
@@ -79,7 +79,8 @@ def crb(
     snapshots = as_real("num_snapshots", num_snapshots).astype(checked.angles.dtype)
     batch = batch_shape(checked.noise.shape[:-1], snapshots.shape)
     num_angles = 1 if elevation is not None else checked.angles.shape[-1]
-    matrix = _bound(array._centred, checked, model, num_angles)
+    # Not centred: the phase of a correlation refers to the user's origin.
+    matrix = _bound(coordinates(array), checked, model, num_angles)
     snapshots = jnp.broadcast_to(jnp.where(snapshots > 0, snapshots, jnp.nan), batch)
     matrix = jnp.broadcast_to(matrix, batch + matrix.shape[-2:]) / snapshots[..., None, None]
     if full:
@@ -138,9 +139,10 @@ def _fisher(positions: Array, model: Model, kind: str, num_angles: int) -> tuple
 
     units = [jnp.zeros_like(angles).at[:, axis].set(1) for axis in range(num_angles)]
     rates = [TURN * jax.jvp(turns, (angles,), (unit,))[1] for unit in units]
+    rates = [rate - rate.mean(0, keepdims=True) for rate in rates]  # P absorbs a common phase.
     steering = scaled(phasor(turns(angles)), weights[:, None])
     slopes = jnp.concatenate([scaled(1j * steering, rate) for rate in rates], axis=1)
-    is_regular = (abs(jnp.stack(rates)).max(1) > eps * abs(positions).max()).all((0, 1))
+    is_regular = (abs(jnp.stack(rates)).max(1) > eps * jnp.ptp(positions, axis=0).max()).all((0, 1))
 
     if kind == "uncorrelated":
         unused = jnp.zeros((size, size, len(unit)), steering.dtype)

@@ -19,7 +19,13 @@ from jaxdoa.search.mesh import Mesh, local_minima
 from jaxdoa.search.polish import Minima, differentiable, polish
 from jaxdoa.search.region import Region
 from jaxdoa.search.shortlist import Shortlist, merge, sidelobe_depth, start_shortlist, verdict
-from jaxdoa.search.spectrum import lag_table, phases, sample_by_lags, sample_by_projection
+from jaxdoa.search.spectrum import (
+    Narrowband,
+    lag_table,
+    phases,
+    sample_by_lags,
+    sample_by_projection,
+)
 from jaxdoa.subspace.fit import Subspace
 
 _ROUNDS = 4
@@ -96,7 +102,7 @@ def search_grid(
     """Points ``(K, L, B)`` and statuses, for a normalised subspace."""
     shortlist = _shortlist(region, mesh, tables, *lax.stop_gradient((positions, subspace)))
     points, status = verdict(shortlist, sidelobe_depth(subspace))
-    return differentiable(mesh.chart, positions, subspace, points), status
+    return differentiable(mesh.chart, Narrowband(positions, subspace), points), status
 
 
 def _shortlist(
@@ -117,7 +123,7 @@ def _shortlist(
         )
         if tables.lags is not None:
             starts = jnp.where(turn == 0, _on_parabola(mesh, values, starts), starts)
-        found = polish(mesh, positions, subspace, starts, exists & in_doubt[None])
+        found = polish(mesh, Narrowband(positions, subspace), starts, exists & in_doubt[None])
         if tables.lags is None:
             return turn + 1, pool, merge(mesh, positions, subspace, shortlist, found), in_doubt
         in_doubt &= (turn > 0) | _leaves_doubt(mesh, tables, positions, found)

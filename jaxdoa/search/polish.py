@@ -1,6 +1,6 @@
 """Newton's method, from points near minima of the null spectrum to the minima themselves."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,10 +9,21 @@ from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.small import abs2, epsilon, select
 from jaxdoa.search.charts import Chart
 from jaxdoa.search.mesh import Mesh
-from jaxdoa.search.spectrum import Expansion, expand
+from jaxdoa.search.spectrum import Expansion
 from jaxdoa.subspace.fit import Subspace
 
 _MAX_STEPS = 48
+
+
+class Spectrum(Protocol):
+    """A pytree whose minima are sought."""
+
+    @property
+    def subspace(self) -> Subspace:
+        """Normalised, with trials or bins last."""
+
+    def expand(self, chart: Chart, points: Array) -> Expansion:
+        """The value and its derivatives at ``points (K, C, B)``."""
 
 
 class Minima(NamedTuple):
@@ -39,7 +50,7 @@ def noise_allowance(depth: Array, subspace: Subspace) -> Array:
     return jnp.minimum(10 / (size - count) * depth, 0.01) + (100 * epsilon(depth)) ** 2
 
 
-def polish(mesh: Mesh, positions: Array, subspace: Subspace, starts: Array, runs: Array) -> Minima:
+def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima:
     """Descend from ``starts`` where ``runs``. Each stops by itself, whatever the others do."""
     tolerance = phase_tolerance(starts) / mesh.aperture
 
@@ -52,7 +63,7 @@ def polish(mesh: Mesh, positions: Array, subspace: Subspace, starts: Array, runs
 
     def descend(state: State) -> State:
         points = state.minima.points
-        local = expand(mesh.chart, positions, subspace, points)
+        local = spectrum.expand(mesh.chart, points)
         newton, flattest = _newton_step(local.slope, local.curvature, state.radius)
         has_turned = (newton * state.last_step).sum(0) < 0
         radius = jnp.where(has_turned, state.radius / 2, state.radius)
@@ -64,7 +75,7 @@ def polish(mesh: Mesh, positions: Array, subspace: Subspace, starts: Array, runs
         gain = _gain_left(local)
         floor = jnp.maximum(local.depth - gain, 0)
         is_pinned = mesh.chart.is_on_rim(moved)
-        is_peak = has_arrived & (~is_pinned | (gain <= noise_allowance(floor, subspace)))
+        is_peak = has_arrived & (~is_pinned | (gain <= noise_allowance(floor, spectrum.subspace)))
         minima = Minima(moved, jnp.where(is_pinned, local.depth, floor), is_peak, flattest)
         minima = select(state.runs, minima, state.minima)
         return State(minima, step, radius, state.runs & ~has_arrived, state.count + 1)
@@ -75,17 +86,17 @@ def polish(mesh: Mesh, positions: Array, subspace: Subspace, starts: Array, runs
     return lax.while_loop(lambda s: s.runs.any() & (s.count < _MAX_STEPS), descend, start).minima
 
 
-def differentiable(chart: Chart, positions: Array, subspace: Subspace, points: Array) -> Array:
+def differentiable(chart: Chart, spectrum: Spectrum, points: Array) -> Array:
     """Give minima the derivative that follows from their slope staying zero."""
     shape = points.shape
 
-    def slope(flat: Array, given: tuple[Chart, Array, Subspace]) -> Array:
+    def slope(flat: Array, given: tuple[Chart, Spectrum]) -> Array:
         points = flat.reshape(shape)
-        values = jnp.where(given[0].is_pinned(points), 0, expand(*given, points).slope)
+        values = jnp.where(given[0].is_pinned(points), 0, given[1].expand(given[0], points).slope)
         return values.reshape(flat.shape)
 
     flat = points.reshape(len(points), -1)
-    return implicit_solution(slope, flat, (chart, positions, subspace)).reshape(shape)
+    return implicit_solution(slope, flat, (chart, spectrum)).reshape(shape)
 
 
 def _newton_step(slope: Array, curvature: Array, radius: Array) -> tuple[Array, Array]:

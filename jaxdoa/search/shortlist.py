@@ -62,15 +62,15 @@ def merge(
     # The skirt of a null near one edge of the sector comes round again at the opposite edge.
     on_rim = mesh.chart.is_on_rim(minima.points)
     is_skirt = (on_rim[:, None] | on_rim[None]) & (abs(turns).max(0) > 0.5) & (mismatch < 0.25)
-    is_same = (mismatch < 5 * phase_tolerance(key)) | is_skirt
+    is_same = mismatch < 5 * phase_tolerance(key)
 
     # On each pair's axes: [the one that stays, the one that goes].
     places = ranks(key)
-    replaces = is_same & (places[:, None] < places[None]) & exists[None]
+    replaces = (is_same | is_skirt) & (places[:, None] < places[None]) & exists[None]
     fits_too = (
         minima.depth[None] <= (minima.depth + noise_allowance(minima.depth, subspace))[:, None]
     )
-    has_alias |= (replaces & (has_alias[None] | (is_far & (fits_too | ~is_skirt)))).any(1)
+    has_alias |= (replaces & (has_alias[None] | (is_far & (is_same | fits_too)))).any(1)
     is_dropped = replaces.any(0)
     minima = minima._replace(
         depth=jnp.where(is_dropped, jnp.inf, minima.depth), is_peak=minima.is_peak & ~is_dropped

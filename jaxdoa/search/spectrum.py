@@ -21,6 +21,17 @@ class Expansion(NamedTuple):
     gauss_newton: Array  # (K, K, C, B), the part of the curvature that is never negative
 
 
+class Narrowband(NamedTuple):
+    """The null spectra of a batch of trials."""
+
+    positions: Array
+    subspace: Subspace
+
+    def expand(self, chart: Chart, points: Array) -> Expansion:
+        """The value and its derivatives at ``points (K, C, B)``."""
+        return expand(chart, self.positions, self.subspace, points)
+
+
 def normalized(subspace: Subspace) -> Subspace:
     """Rescale the weights so that the null spectrum's mean over random phases is one."""
 

@@ -3,24 +3,22 @@
 This is the incoherent fusion of Salvati, Drioli and Foresti (2014), with a floor under each null.
 """
 
-import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.phasor import phasor
-from jaxdoa.linalg.small import HIGHEST, abs2, epsilon, ranks, take_ranked
+from jaxdoa.linalg.small import HIGHEST, abs2, ranks, take_ranked
 from jaxdoa.linalg.trials import trials_first, trials_last, with_flat_batch
-from jaxdoa.search.charts import Chart, Line, Sphere
+from jaxdoa.search.charts import Chart
 from jaxdoa.search.grid import build_tables, pick_minima
 from jaxdoa.search.mesh import Mesh, build_mesh, local_minima
 from jaxdoa.search.peaks import Peaks, report
+from jaxdoa.search.polish import differentiable, polish
 from jaxdoa.search.region import Region
-from jaxdoa.search.spectrum import normalized, phases
+from jaxdoa.search.spectrum import Expansion, expand, normalized, phases
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
 
@@ -31,33 +29,55 @@ _HEARD_DEPTH = 0.4  # A source's null is deeper than this in most bins.
 
 
 class Bins(NamedTuple):
-    """One recording's bins."""
+    """One recording's bins. Its spectrum is the sum of ``shares / (null + floor)``: at most one."""
 
     positions: Array  # (M, D), in wavelengths at the top of the band
     ratios: Array  # (F,) of each bin's frequency to that
-    subspace: Subspace  # bins first
+    subspace: Subspace  # normalised, with bins last
+    shares: Array  # (F,), zero for an invalid bin
+
+    def expand(self, chart: Chart, points: Array) -> Expansion:
+        """One minus the spectrum, and its derivatives, at ``points (K, C, 1)``."""
+        null, slope, curvature, gauss_newton = self.expand_bins(chart, points)
+        reciprocal = 1 / (null + _FLOOR)
+        heights = self.shares[:, None, None] * reciprocal
+        pull = (heights * reciprocal)[:, None, None]
+        outer = 2 * slope[:, :, None] * slope[:, None] * reciprocal[:, None, None]
+        return Expansion(
+            1 - heights.sum(0),
+            (pull[:, 0] * slope).sum(0),
+            (pull * (curvature - outer)).sum(0),
+            (pull * gauss_newton).sum(0),
+        )
+
+    def expand_bins(self, chart: Chart, points: Array) -> Expansion:
+        """Each bin's null spectrum, along a new first axis."""
+
+        def of_bin(ratio: Array, subspace: Subspace) -> Expansion:
+            return expand(chart, ratio * self.positions, subspace, points)
+
+        alone = jax.tree.map(lambda leaf: leaf[..., None], trials_first(self.subspace))
+        return jax.vmap(of_bin)(self.ratios, alone)
 
 
-def nulls(bins: Bins, direction: Array) -> Array:
-    """Each bin's null spectrum ``(F, G)`` at directions ``(D, G)``."""
-    turns = phases(bins.positions, direction)
+def sample_bins(
+    positions: Array, ratios: Array, subspace: Subspace, direction: Array
+) -> tuple[Bins, Array]:
+    """Scale each of ``(F, M, L)`` subspaces to peak at one on directions ``(D, G)``; and their mean."""
+    turns = phases(positions, direction)
 
     def of_bin(given: tuple[Array, Subspace]) -> Array:
         ratio, (basis, weights, _) = given
         vectors = phasor(ratio * turns) * weights[:, None]
         inside = jnp.matmul(basis.T.conj(), vectors, precision=HIGHEST)
-        return abs2(vectors - jnp.matmul(basis, inside, precision=HIGHEST)).sum(0)
+        return abs2(vectors - jnp.matmul(basis, inside, precision=HIGHEST)).sum(0) + _FLOOR
 
-    subspace = trials_first(normalized(trials_last(bins.subspace)))
+    subspace = normalized(trials_last(subspace))
     at_once = max(1, 2**20 // turns.size)
-    return lax.map(of_bin, (bins.ratios, subspace), batch_size=at_once)
-
-
-def combined(bins: Bins, depths: Array, deepest: Array) -> Array:
-    """The mean ``(G,)`` over usable bins of spectra that peak at one."""
-    is_used = (bins.subspace.status != Status.INVALID_INPUT)[:, None]
-    heights = jnp.where(is_used, (deepest[:, None] + _FLOOR) / (depths + _FLOOR), 0)
-    return heights.sum(0) / jnp.maximum(is_used.sum(dtype=depths.dtype), 1)
+    depths = lax.map(of_bin, (ratios, trials_first(subspace)), batch_size=at_once)
+    is_used = subspace.status != Status.INVALID_INPUT
+    shares = jnp.where(is_used, depths.min(1), 0) / jnp.maximum(is_used.sum(dtype=depths.dtype), 1)
+    return Bins(positions, ratios, subspace, shares), (shares[:, None] / depths).sum(0)
 
 
 @jax.jit(static_argnums=3)
@@ -67,79 +87,38 @@ def locate_wideband(subspace: Subspace, positions: Array, ratios: Array, region:
     mesh = build_mesh(region, positions, None)
 
     def one_by_one(_: None, subspaces: Subspace) -> Any:
-        return lax.map(lambda one: _locate(region, mesh, Bins(positions, ratios, one)), subspaces)
+        return lax.map(lambda one: _locate(region, mesh, positions, ratios, one), subspaces)
 
     return with_flat_batch(one_by_one, None, subspace, subspace.status.shape[:-1])
 
 
-def _locate(region: Region, mesh: Mesh, bins: Bins) -> Peaks:
-    count = bins.subspace.basis.shape[-1]
-    tables = build_tables(region, mesh, bins.positions)
-    depths = nulls(bins, tables.directions)
-    given = (mesh.chart, bins, depths.min(1))
-    frozen = lax.stop_gradient(given)
-    pool = local_minima(mesh, -combined(frozen[1], lax.stop_gradient(depths), frozen[2])[:, None])
+def _locate(
+    region: Region, mesh: Mesh, positions: Array, ratios: Array, subspace: Subspace
+) -> Peaks:
+    count = subspace.basis.shape[-1]
+    tables = build_tables(region, mesh, positions)
+    bins, heights = sample_bins(positions, ratios, subspace, tables.directions)
+    frozen, heights = lax.stop_gradient((bins, heights))
+    pool = local_minima(mesh, -heights[:, None])
     starts, exists, _ = pick_minima(mesh, tables, pool, 2 * count)
-    points = _climb(mesh, frozen, starts[..., 0])
+    points, depth, is_peak, _ = polish(mesh, frozen, starts, exists)
 
     direction = mesh.chart.frame(points).direction
-    heights = _height(points, frozen)
-    heights = jnp.where(exists[:, 0], heights, -1)
-    places = ranks(-heights[:, None])[:, 0]
+    places = ranks(jnp.where(is_peak, depth, jnp.inf))
     is_near = abs2(direction[:, :, None] - direction[:, None]).sum(0) < (mesh.step / 2) ** 2
-    is_peak = exists[:, 0] & ~(is_near & (places[:, None] < places[None])).any(0)
-    depth = nulls(frozen[1], direction)
-    is_used = (bins.subspace.status != Status.INVALID_INPUT)[:, None]
-    is_heard = 2 * ((depth < _HEARD_DEPTH) & is_used).sum(0) > is_used.sum()
-    is_clear = is_peak & is_heard & ~_is_cut_off(mesh.chart, points)
+    is_peak &= ~(is_near & (places[:, None] < places[None])).any(0)
+    is_used = (frozen.shares > 0)[:, None, None]
+    hearing = (frozen.expand_bins(mesh.chart, points).depth < _HEARD_DEPTH) & is_used
+    is_clear = is_peak & (2 * hearing.sum(0) > is_used.sum())
 
-    places = ranks(jnp.where(is_peak, -heights, 1)[:, None])
+    places = ranks(jnp.where(is_peak, depth, depth + 1e3))
     points, heights, is_peak, is_clear = (
-        take_ranked(x[..., None], places, count + 1)[..., 0]
-        for x in (points, heights, is_peak, is_clear)
+        take_ranked(x, places, count + 1) for x in (points, 1 - depth, is_peak, is_clear)
     )
-    status = jnp.where(is_clear[:-1].all(), Status.OK, Status.UNRESOLVED)
-    has_rival = is_clear.all() & (heights[-1] > 0.99 * heights[-2])
+    status = jnp.where(is_clear[:-1].all(0), Status.OK, Status.UNRESOLVED)
+    has_rival = is_clear.all(0) & (heights[-1] > 0.99 * heights[-2])
     status = jnp.where(has_rival, Status.AMBIGUOUS, status)
     status = jnp.where(is_used.any(), status, Status.INVALID_INPUT).astype(jnp.int32)
     points = jnp.where(is_peak[None, :-1], points[:, :-1], points[:, :1])
-    points = implicit_solution(_slope, points, given)
-    return jax.tree.map(lambda leaf: leaf[..., 0], report(mesh, points[..., None], status[None]))
-
-
-def _height(points: Array, given: tuple[Chart, Bins, Array]) -> Array:
-    chart, bins, deepest = given
-    return combined(bins, nulls(bins, chart.frame(points).direction), deepest)
-
-
-def _slope(points: Array, given: tuple[Chart, Bins, Array]) -> Array:
-    slope = jax.grad(lambda points: _height(points, given).sum())(points)
-    return jnp.where(given[0].is_pinned(points), 0, slope)
-
-
-def _climb(mesh: Mesh, given: tuple[Chart, Bins, Array], points: Array) -> Array:
-    """A pattern search: go to the highest neighbour, and look closer when there is none."""
-    offsets = list(itertools.product((0, -1, 1), repeat=len(points)))
-    stencil = jnp.array(offsets, points.dtype).T[:, :, None]
-
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        points, radius = state
-        steps = stencil * radius[None, None]
-        near = mesh.chart.move(jnp.broadcast_to(points[:, None], steps.shape), steps)
-        best = _height(near.reshape(len(points), -1), given).reshape(near.shape[1:]).argmax(0)
-        points = jnp.take_along_axis(near, best[None, None], axis=1)[:, 0]
-        return (points, jnp.where(best == 0, radius / 2, radius)), None
-
-    halvings = round(-math.log2(epsilon(points)) / 2)
-    start = (points, jnp.zeros_like(points[0]) + mesh.step / 2)
-    return lax.scan(step, start, length=16 + 2 * halvings)[0][0]
-
-
-def _is_cut_off(chart: Chart, points: Array) -> Array:
-    """Whether a peak lies against an edge that the user drew, and may really be beyond it."""
-    is_pinned = chart.is_pinned(points)
-    if isinstance(chart, Line):
-        return is_pinned[0] & (abs(points[0]) < 1)
-    if isinstance(chart, Sphere):
-        return is_pinned[0] | (is_pinned[1] & (abs(jnp.sin(2 * points[1])) > 1e-6))
-    return is_pinned[0]
+    peaks = report(mesh, differentiable(mesh.chart, bins, points), status)
+    return jax.tree.map(lambda leaf: leaf[..., 0], peaks)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +19,7 @@ class Stopping(NamedTuple):
 
 def checked_stopping(tolerance: Any, max_iterations: Any, dtype: Any, default_cap: int) -> Stopping:
     """Users' limits, or the defaults for the covariance's precision."""
-    is_double = jnp.result_type(dtype) in (jnp.float64, jnp.complex128)
+    is_double = jax.dtypes.canonicalize_dtype(dtype) in (jnp.float64, jnp.complex128)
     if tolerance is None:
         tolerance = 1e-6 if is_double else 1e-4
     if max_iterations is None:

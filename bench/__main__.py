@@ -1,0 +1,27 @@
+"""Time jaxdoa and its rivals side by side, on whatever device JAX finds."""
+
+import argparse
+
+from bench import accuracy, comparison, stages, targets
+from jaxdoa.timing import describe_device
+
+SECTIONS = {
+    "targets": targets.run,
+    "rivals": comparison.rivals,
+    "sizes": comparison.sizes,
+    "batches": comparison.batches,
+    "stages": stages.run,
+    "accuracy": accuracy.run,
+}
+
+parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+parser.add_argument(
+    "sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; default: all"
+)
+chosen = parser.parse_args().sections or list(SECTIONS)
+if unknown := set(chosen) - set(SECTIONS):
+    parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+print(describe_device())
+for name in chosen:
+    print(f"\n## {name}\n", flush=True)
+    SECTIONS[name]()

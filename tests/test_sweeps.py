@@ -1,0 +1,241 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxdoa
+from jaxdoa.experiments import angle_errors
+from tests import reference
+from tests.reference import ANGLES, NOISE
+
+SCENARIO = jaxdoa.Scenario(jaxdoa.ula(8), ANGLES, noise_power=NOISE)
+STORED = Path(__file__).parent / "stored"
+
+
+def from_two_entries(cov, array, num_sources):
+    """Cheap, and different for every trial."""
+    return ANGLES + np.angle(np.asarray(cov)[:, 0, 1:3])
+
+
+def test_a_scenario_follows_the_papers_snr():
+    np.testing.assert_allclose(
+        SCENARIO.at("snr", 7).covariance(), reference.exact(power=reference.power_at(7))
+    )
+    mixed = dataclasses.replace(
+        SCENARIO, snr=0, noise_power=2.0, source_power=[1, 3], correlation=0.5j
+    )
+    np.testing.assert_allclose(mixed.source_covariance(), [[1, 0.5j * 3**0.5], [-0.5j * 3**0.5, 3]])
+    assert SCENARIO.at("separation", 4).angles.tolist() == [-3, 1]
+    noise = SCENARIO.at("noise_ratio", 8).noise()
+    assert noise.max() / noise.min() == pytest.approx(8)
+    law = dataclasses.replace(SCENARIO, noise_power=jaxdoa.RandomNoise(30, draws=200))
+    drawn = np.ravel([law.noise(draw) for draw in range(200)])
+    assert scipy.stats.kstest(drawn, scipy.stats.uniform(1, 29).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("snapshots", [3, 20])
+def test_wishart_draws_have_the_law_of_snapshots(snapshots):
+    scenario = dataclasses.replace(SCENARIO, snr=0, num_snapshots=snapshots, correlation=0.6j)
+    first, second = jax.random.split(jax.random.key(0))
+    direct = np.asarray(jaxdoa.simulate_covariance(first, scenario, 5000))
+    x = np.asarray(jaxdoa.simulate_snapshots(second, scenario, 5000))
+
+    def features(r):
+        values = np.linalg.eigvalsh(r)[:, ::-1]
+        return [
+            r[:, 0, 0].real,
+            r[:, 7, 7].real,
+            r[:, 1, 6].real,
+            r[:, 2, 3].imag,
+            values[:, 0],
+            values[:, min(snapshots, 8) - 1],
+        ]
+
+    for a, b in zip(features(direct), features(x @ x.conj().mT / snapshots), strict=True):
+        assert scipy.stats.ks_2samp(a, b).pvalue > 1e-4
+    assert np.linalg.matrix_rank(direct, tol=1e-4).max() == min(snapshots, 8)
+    powers = scenario.covariance().diagonal().real
+    spread = np.sqrt(np.outer(powers, powers) / (snapshots * 5000))
+    assert (abs(direct.mean(0) - scenario.covariance()) < 4 * spread).all()
+
+
+def test_estimates_are_matched_across_the_wrap_and_the_pole():
+    ring = jaxdoa.Scenario(jaxdoa.uca(6, 0.5), [359, 100], elevation=0)
+    np.testing.assert_allclose(angle_errors(ring, [[1, 103], [100, 358]]), [[2, 3], [1, 0]])
+    sky = jaxdoa.Scenario(jaxdoa.uca(6, 0.5), [[0, 89], [90, 10]])
+    np.testing.assert_allclose(angle_errors(sky, [[90, 12], [180, 89]]), [2, 2])
+    contested = jaxdoa.Scenario(jaxdoa.uca(6, 0.5), [10, 14], elevation=0)
+    np.testing.assert_allclose(angle_errors(contested, [11, 50]), [1, 36])
+    np.testing.assert_allclose(
+        angle_errors(jaxdoa.Scenario(SCENARIO.array, [6, -3]), [-2, 9]), [3, 1]
+    )
+
+
+def test_figures_are_those_of_the_trials_that_every_method_sees():
+    seen = {"a": [], "b": []}
+
+    def spy(name):
+        def method(cov, array, num_sources):
+            seen[name].append(np.asarray(cov))
+            angles = from_two_entries(cov, array, num_sources) * [1, 1.8]
+            angles[::10] = np.nan
+            return angles
+
+        return method
+
+    (row, _) = jaxdoa.sweep(
+        SCENARIO, "snr", [-5], {name: spy(name) for name in seen}, 2000, progress=False
+    ).rows
+    np.testing.assert_array_equal(seen["a"], seen["b"])
+    errors = (
+        np.delete(from_two_entries(np.concatenate(seen["a"]), None, 2), np.s_[::10], 0) * [1, 1.8]
+        - ANGLES
+    )
+    squares = (errors**2).mean(1)
+    assert (row.trials, row.failures, row.invalid) == (2000, 200, 200)
+    assert row.rmse == pytest.approx(np.sqrt(squares.mean()))
+    assert row.rmse_high - row.rmse == pytest.approx(
+        1.96 * scipy.stats.sem(squares) / (2 * row.rmse), rel=1e-3
+    )
+    assert row.bias == pytest.approx(np.sqrt((errors.mean(0) ** 2).mean()))
+    assert 0 < row.resolution == (abs(errors) < 4.5).all(1).sum() / 2000 < 0.9
+    assert row.bound == pytest.approx(0.856, abs=1e-3)
+
+
+def test_results_depend_on_the_seed_alone_and_values_compile_nothing(caplog):
+    def run(values, **options):
+        methods = {"library": {"method": "music", "search": "esprit"}, "own": from_two_entries}
+        return jaxdoa.sweep(SCENARIO, "snr", values, methods, 1999, progress=False, **options).rows
+
+    first = run([10, 20], chunk_size=1000)
+    with jax.log_compiles():
+        assert run([20, 30], chunk_size=1000)[:2] == first[2:]
+    assert "Compiling" not in caplog.text
+    assert run([10, 20], chunk_size=3000) == first
+    assert run([10, 20], chunk_size=1000, seed=1)[0].rmse != first[0].rmse
+    assert first[0].trials == 1999
+
+
+def test_an_interrupted_sweep_resumes_and_its_folder_is_protected(tmp_path, monkeypatch):
+    monkeypatch.setattr(jaxdoa.sweeps, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    calls, fuse = [], [3]
+
+    def fragile(*arguments):
+        calls.append(1)
+        if len(calls) in fuse:
+            raise KeyboardInterrupt
+        return from_two_entries(*arguments)
+
+    def run(**options):
+        return jaxdoa.sweep(
+            SCENARIO,
+            "snr",
+            [0, 10],
+            {"=1+1": fragile},
+            2000,
+            chunk_size=1000,
+            progress=False,
+            **options,
+        )
+
+    with pytest.raises(KeyboardInterrupt):
+        run(out=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.json"]
+    with pytest.raises(ValueError, match=r"another sweep, which differs in seed"):
+        run(out=tmp_path, seed=5)
+    resumed = run(out=tmp_path)
+    assert len(calls) == 5
+    assert resumed == run() == jaxdoa.io.load_results(tmp_path)
+
+    stored = json.loads((tmp_path / "results.json").read_text())
+    assert stored["format_version"] == 1 and stored["versions"]["jax"] == jax.__version__
+    assert stored["design"]["scenario"]["noise_power"] == NOISE.tolist()
+    assert (tmp_path / "results.csv").read_text().splitlines()[1].startswith("0,'=1+1,2000,")
+    with pytest.raises(ValueError, match="another sweep"):
+        run(out=tmp_path, seed=5)
+    assert json.loads((tmp_path / "results.json").read_text()) == stored
+
+
+def test_files_of_format_1_still_open(tmp_path):
+    old = jaxdoa.io.load_results(STORED / "results-1.json")
+    assert old.column("music", "trials").tolist() == [2000, 2000]
+    (tmp_path / "checkpoint.json").write_bytes((STORED / "checkpoint-1.json").read_bytes())
+    arguments = jaxdoa.io.load_sweep(STORED / "scenario-1.toml")
+    resumed = jaxdoa.sweep(**arguments, out=tmp_path, chunk_size=1000, progress=False)
+    assert resumed.design == old.design
+    np.testing.assert_allclose(resumed.column("music"), old.column("music"), rtol=1e-3)
+
+    (tmp_path / "results.json").write_text('{"format_version": 2}')
+    with pytest.raises(ValueError, match="newer jaxdoa"):
+        jaxdoa.io.load_results(tmp_path)
+
+
+SCENARIO_FILE = """array = "ula:8:0.5"
+angles = [-3.5, 6]
+correlation = 0.5
+noise_power = { ratio = 30, draws = 2 }
+trials = 100
+methods = ["music", { name = "Own", function = "own.py:first" }]
+[sweep]
+snr = [0, 2.5]
+"""
+
+
+def load_scenario(folder, text, encoding="utf-8"):
+    (folder / "own.py").write_text("def first(cov, array, num_sources):\n    return 7\n")
+    (folder / "scenario.toml").write_bytes(text.encode(encoding))
+    return jaxdoa.io.load_sweep(folder / "scenario.toml")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "encoding"),
+    [
+        ("\n", "\r\n", "utf-8-sig"),
+        ("\n", "\r", "utf-16"),
+        ('array = "ula', 'Close pair\n\nARRAY = "ULA', "utf-8"),
+        ('"music"', "\u201cMUSIC\u201d", "utf-8"),
+        ("[-3.5, 6]", "[\u22123,5; 6]", "utf-8"),
+        ("n = 0.5", "n = 0,5  ", "utf-8"),
+        ("n = 0.5", "n = 0.5+0i", "utf-8"),
+        ("100", "1e2 # caf\xe9", "cp1252"),
+    ],
+)
+def test_scenario_files_as_people_save_them(tmp_path, old, new, encoding):
+    loaded = load_scenario(tmp_path, SCENARIO_FILE.replace(old, new), encoding)
+    scenario = loaded["scenario"]
+    assert scenario.angles.tolist() == [-3.5, 6] and scenario.correlation[0, 1] == 0.5
+    assert scenario.noise_power == jaxdoa.RandomNoise(30, 2)
+    assert (loaded["over"], loaded["values"], loaded["trials"]) == ("snr", [0, 2.5], 100)
+    assert (
+        loaded["methods"]["music"] == {"method": "music"} and loaded["methods"]["Own"](0, 0, 0) == 7
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("trials", "trails", "'trails'; did you mean 'trials'"),
+        ("100", "-5", "trials is -5"),
+        ("100", "true", "trials is True"),
+        ("100", "1,000", "line 5"),
+        ('"music"', '"musik"', "did you mean 'music'"),
+        ('"music"', '{ method = "ml", correlated = 1 }', "correlated is 1"),
+        ("draws", "drawz", "noise_power has an unknown key 'drawz'"),
+        ("-3.5", "-95", "within -90 to 90"),
+        ("-3.5", '"left"', "angles is"),
+        ("n = 0.5", "n = 1.5", "correlation is 1.5"),
+        ("2.5]", "2.5]\nseed = 3", "move it above"),
+        ("2.5]", '"high"]', "snr is 'high'"),
+        ("snr = [0, 2.5]", "num_snapshots = [10.5]", "num_snapshots is 10.5"),
+        ("ula:8", "ula:x", "not of the form"),
+        (":first", ":second", "defines no second"),
+        ("array =", "array", "line 1"),
+    ],
+)
+def test_mistakes_in_a_scenario_are_named(tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        load_scenario(tmp_path, SCENARIO_FILE.replace(old, new))
