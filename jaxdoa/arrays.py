@@ -70,6 +70,14 @@ class SensorArray:
         points = coordinates(self)
         return points - points.mean(0, keepdims=True)
 
+    @functools.cached_property
+    def _centred_single(self) -> Any:
+        # Sending these to the device again would be a quarter of a one-trial estimate.
+        if not isinstance(self._centred, np.ndarray):
+            return self._centred
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(self._centred, jnp.float32)
+
     def tree_flatten(self) -> tuple[tuple[Any], Layout]:
         """Split into the leaf and the static layout, for JAX."""
         return (self.positions,), self._hint

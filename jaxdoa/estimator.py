@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -92,6 +93,8 @@ def estimate(
     plan = make_plan(
         array, num_sources, method, search, region, axes, stopping, correlated, covariance.dtype
     )
+    if covariance.dtype == np.complex64:
+        plan = plan._replace(positions=array._centred_single)
     return run_plan(plan, covariance)
 
 

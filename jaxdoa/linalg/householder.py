@@ -6,11 +6,14 @@ whose antisymmetric part is ``Im A``. That halves the memory and the work of eac
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.linalg.fusion import kernel
 from jaxdoa.linalg.small import Planes, abs2, diagonal, epsilon, total
+
+_MIN_TWO_STAGE_SIZE = 7
 
 
 class Tridiagonal(NamedTuple):
@@ -19,16 +22,27 @@ class Tridiagonal(NamedTuple):
     main: Array  # (M, B)
     off: Array  # (M - 1, B), not negative
     turns: Array  # (M - 1, B), the ratio of each of D's entries to the one before it
-    reflectors: Planes  # (M - 2, M, B), each a v of the reflection I - v vᴴ
+    reflectors: list[Planes]  # (steps, rows, B) a stage: each v of a reflection I - v vᴴ
 
 
 def tridiagonalize(packed: Array) -> Tridiagonal:
-    """Reduce ``packed = Re A + Im A``, whose largest entry is of order one."""
-    steps = jnp.arange(packed.shape[0] - 2, dtype=jnp.uint32)
-    packed, reflectors = lax.scan(_reflect, packed, steps)
-    below, above = diagonal(packed, -1), diagonal(packed, 1)
+    """Reduce ``packed = Re A + Im A``, whose largest entry is of order one.
+
+    Each step clears a row and a column, but a loop cannot shrink its arrays. So there are two
+    loops, the second on the corner that is left; more would cost more to compile than they save.
+    """
+    size = len(packed)
+    first = 2 * size // 5 if size >= _MIN_TWO_STAGE_SIZE else 0
+    bands, reflectors = [], []
+    for steps in filter(None, (first, size - 2 - first)):
+        packed, vectors = lax.scan(_reflect, packed, jnp.arange(steps, dtype=jnp.uint32))
+        reflectors.append(vectors)
+        done = steps if len(packed) > steps + 2 else None
+        bands.append([diagonal(packed, offset)[:done] for offset in (0, -1, 1)])
+        packed = packed[steps:, steps:]
+    main, below, above = (jnp.concatenate(band) for band in zip(*bands, strict=True))
     off, turns = _polar((below + above) / 2, (below - above) / 2)
-    return Tridiagonal(diagonal(packed), off, lax.complex(*turns), reflectors)
+    return Tridiagonal(main, off, lax.complex(*turns), reflectors)
 
 
 def back_transform(form: Tridiagonal, vectors: Array) -> Array:
@@ -44,8 +58,15 @@ def back_transform(form: Tridiagonal, vectors: Array) -> Array:
         (a, b), (c, d) = (part[:, None] for part in v), (part[None] for part in _overlap(v, x))
         return (x[0] - a * c + b * d, x[1] - a * d - b * c), None
 
+    def joined(*stages: Array) -> Array:
+        rows = len(vectors)
+        return jnp.concatenate(
+            [jnp.pad(v, ((0, 0), (rows - v.shape[1], 0), (0, 0))) for v in stages]
+        )
+
     start = (phases.real[:, None] * vectors, phases.imag[:, None] * vectors)
-    return lax.complex(*lax.scan(reflect, start, form.reflectors, reverse=True)[0])
+    reflectors = jax.tree.map(joined, *form.reflectors)
+    return lax.complex(*lax.scan(reflect, start, reflectors, reverse=True)[0])
 
 
 def _reflect(packed: Array, step: Array) -> tuple[Array, Planes]:

@@ -16,7 +16,7 @@ from jaxdoa.linalg.fusion import MIN_WIDTH
 TrialFunction = Callable[[Any, Any], Any]
 
 _CPU_CHUNK_ELEMENTS = 2**15
-_CPU_WIDTH = 216
+_CPU_WIDTH = 200
 _ACCELERATOR_CHUNK_ELEMENTS = 2**24
 
 

@@ -13,7 +13,7 @@ from jaxdoa.search.charts import TURN, Chart, Line, Ring, Sphere
 from jaxdoa.search.region import Grid, Region, elevation_range
 
 # Points to a beamwidth, which is one over the aperture; by the number of angles.
-_DENSITY = {1: 16, 2: 4}
+_DENSITY = {1: 12, 2: 4}
 _MAX_POINTS = 2**23
 _COARSEST_BEAMWIDTHS = 0.75
 

@@ -1,0 +1,68 @@
+"""Run each notebook at a small size, and check what it says that it shows."""
+
+import json
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+
+pytestmark = pytest.mark.slow
+
+
+def run(name, **sizes):
+    matplotlib.use("agg")
+    namespace = {}
+    for cell in json.loads((NOTEBOOKS / f"{name}.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            assert not cell["outputs"], "outputs carry the paths of the machine that made them"
+            exec("".join(line for line in cell["source"] if not line.startswith("%")), namespace)
+            namespace |= sizes
+    return namespace
+
+
+def test_every_notebook_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in NOTEBOOKS.glob("*.ipynb"))
+
+
+def test_quick_start():
+    assert run("quick_start")["rmse"] == pytest.approx(0.218, rel=0.05)
+
+
+def test_reproduce_paper():
+    shown = run("reproduce_paper", TRIALS=10, DRAWS=2)
+    assert shown["first"].column("phase 2")[4] < 0.5 < 5 < shown["first"].column("MUSIC")[4]
+    assert shown["second"].column("IMLSE, 1 iteration", "iterations").tolist() == [1] * 6
+
+
+def test_refine():
+    shown = run("refine", TRIALS=15)
+    assert shown["after"] < 0.85 * shown["before"] and shown["cost_after"] < shown["cost_before"]
+
+
+def test_calibrate():
+    shown = run("calibrate", TRIALS=15)
+    assert shown["gain_error"] < 0.03 and shown["position_error"] < 0.005
+    assert shown["after"] < shown["before"] / 5
+    with pytest.raises(ValueError, match="do not identify the positions"):
+        shown["calibrate"](shown["pilots"][:1], shown["nominal"], [[-50]], ("phases", "positions"))
+
+
+def test_place_sensors():
+    shown = run("place_sensors", TRIALS=15)
+    positions = np.sort(shown["placed"].positions)
+    assert positions[0] >= 0 and positions[-1] <= 3.5 and np.diff(positions).min() > 0.24
+    assert shown["after"] < 0.9 * shown["before"]
+
+
+def test_train_correction():
+    shown = run("train_correction", TRAINING=15, TRIALS=15)
+    assert shown["after"] < shown["before"] / 2
+
+
+def test_file_to_bearing():
+    result = run("file_to_bearing")["result"]
+    assert result.ok and result.noise.argmax() == 3
+    np.testing.assert_allclose(result.angles, [[130, 25]], atol=1.5)
