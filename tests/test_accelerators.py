@@ -38,7 +38,7 @@ def test_estimates_and_gradients_lower(method, search, array):
     def both(*arguments):
         return loss(*arguments), jax.grad(loss, (0, 1))(*arguments)
 
-    assert check_lowering(both, jax.ShapeDtypeStruct((300, 8, 16), jnp.complex64), array)
+    assert check_lowering(both, jax.ShapeDtypeStruct((100, 8, 16), jnp.complex64), array)
 
 
 def test_the_other_functions_lower():

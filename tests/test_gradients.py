@@ -94,18 +94,20 @@ def test_vmapped_gradients_on_exact_scaled_dead_and_invalid_trials(method, searc
         assert np.sum(gradient * scale * change).real == pytest.approx(1, abs=1e-3)
 
 
-def test_forward_mode_on_the_tuned_path():
+def test_forward_and_reverse_mode_on_the_tuned_path():
     covariances = reference.example1(20, trials=20)  # Half of these take the fallback.
     direction = reference.example1(5, trials=20)
 
     def angles(covariance):
-        return jaxdoa.estimate(covariance, ARRAY, 2).angles
+        return jaxdoa.estimate(covariance, ARRAY, 2).angles.sum(-1)
 
-    tangent = jax.jit(lambda x, v: jax.jvp(angles, (x,), (v,))[1])(covariances, direction)
-    for r, v, found in zip(covariances, direction, np.asarray(tangent), strict=True):
-        ahead, behind = (
-            reference.music_angles(reference.algorithm1(r + h * v, 2)[1], 2) for h in (1e-3, -1e-3)
-        )
+    forward = jax.jit(lambda x, v: jax.jvp(angles, (x,), (v,))[1])(covariances, direction)
+    gradient = np.asarray(jax.jit(jax.grad(lambda x: angles(x).sum()))(covariances))
+    ahead, behind = (
+        np.array([reference.music_angles(reference.algorithm1(r, 2)[1], 2).sum() for r in moved])
+        for moved in (covariances + 1e-3 * direction, covariances - 1e-3 * direction)
+    )
+    for found in (forward, (gradient * direction).sum((1, 2)).real):
         np.testing.assert_allclose(found, (ahead - behind) / 2e-3, rtol=0.01, atol=2e-4)
 
 

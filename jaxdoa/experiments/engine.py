@@ -7,15 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdoa.estimator import run_plan
+from jaxdoa.estimator import Result, run_plan
 from jaxdoa.experiments.design import Design
 from jaxdoa.experiments.simulation import covariance_root, draw_wishart
 from jaxdoa.experiments.statistics import count_sums, tally
+from jaxdoa.linalg.trials import count_trials
 from jaxdoa.status import Status
+
+Place = tuple[int, int, int]  # As from `Design.locate`.
 
 _BY_BLOCK = PartitionSpec("blocks")
 # Covariance entries that one device holds at a time, unless the user says otherwise.
@@ -38,14 +41,21 @@ def run_blocks(
     float64. So neither the chunk size nor the number of devices changes the result.
     """
     mesh = Mesh(np.array(jax.devices()), ("blocks",))
-    width = mesh.size * _blocks_per_device(design, mesh.size, chunk_size)
-    for first in range(done, design.num_blocks, width):
+    most = _blocks_per_device(design, mesh.size, chunk_size)
+    # A CPU gains nothing from more than a block at a call, and so compiles for that one size.
+    width = mesh.size * (1 if jax.default_backend() == "cpu" else most)
+    for first in range(done, design.num_blocks, mesh.size * most):
+        last = min(first + mesh.size * most, design.num_blocks)
         with jax.enable_x64(design.precision == "complex128"):
-            tallies = _run_chunk(design, mesh, range(first, first + width))
-        last = min(first + width, design.num_blocks)
-        for index in range(first, last):
+            launched = [
+                _launch(design, mesh, range(i, i + width)) for i in range(first, last, width)
+            ]
+            tallies = np.concatenate([_score(design, *work) for work in launched])
+        for index, tallied in zip(
+            range(first, last), from_all_processes(tallies).sum(0), strict=False
+        ):
             point, draw, _ = design.locate(index)
-            sums[point, :, draw] += tallies[index - first]
+            sums[point, :, draw] += tallied
         yield last
 
 
@@ -65,8 +75,10 @@ def _blocks_per_device(design: Design, devices: int, chunk_size: int | None) -> 
     return -(-design.num_blocks // (devices * chunks))
 
 
-def _run_chunk(design: Design, mesh: Mesh, indices: range) -> np.ndarray:
-    """Tallies by block and method. Indices past the end repeat the last block, and are not kept."""
+def _launch(
+    design: Design, mesh: Mesh, indices: range
+) -> tuple[list[Place], Array, dict[str, Result]]:
+    """Start the built-in methods. Indices past the end repeat the last block, and are not kept."""
     places = [design.locate(min(index, design.num_blocks - 1)) for index in indices]
     roots = {(p, d): covariance_root(design.points[p], d) for p, d in {x[:2] for x in places}}
     inputs = (
@@ -81,7 +93,13 @@ def _run_chunk(design: Design, mesh: Mesh, indices: range) -> np.ndarray:
         return _over_blocks(mesh, stage, static)(blocks, shared)
 
     covariances = call(_draw_block, sharded, (), design.block_size)
-    results = {name: run_plan(plan, covariances, call) for name, plan in design.plans.items()}
+    return places, covariances, {n: run_plan(p, covariances, call) for n, p in design.plans.items()}
+
+
+def _score(
+    design: Design, places: list[Place], covariances: Array, results: dict[str, Result]
+) -> np.ndarray:
+    """Tallies by block and method; zero for the blocks of other processes."""
     tallies = np.zeros((len(places), len(design.methods), count_sums(design.scenario)))
     for column, (name, method) in enumerate(design.methods.items()):
         if callable(method):
@@ -94,7 +112,7 @@ def _run_chunk(design: Design, mesh: Mesh, indices: range) -> np.ndarray:
             point, _, block = places[row]
             kept = design.trials - block * design.block_size
             tallies[row, column] = tally(design.points[point], *(x[:kept] for x in outcome))
-    return from_all_processes(tallies).sum(0)
+    return tallies
 
 
 @functools.lru_cache(maxsize=64)
@@ -105,8 +123,8 @@ def _over_blocks(mesh: Mesh, stage: Callable[..., Any], static: tuple[Any, ...])
         def on_block(block: Any) -> Any:
             return stage(*block, *shared, *static)
 
-        if mesh.devices.flat[0].platform == "cpu":
-            return lax.map(on_block, blocks)
+        if count_trials(blocks) == 1:
+            return jax.tree.map(lambda x: x[None], on_block(jax.tree.map(lambda x: x[0], blocks)))
         return jax.vmap(on_block)(blocks)
 
     specs = (_BY_BLOCK, PartitionSpec())

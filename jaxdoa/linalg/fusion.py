@@ -35,11 +35,16 @@ def kernel(function: Function) -> Function:
         if not is_tuned_width(jax.tree.leaves(args)[0].shape[-1]):
             return function(*args)
         if _BARRIERS_REACH_FUSION:
-            return lax.optimization_barrier(function(*lax.optimization_barrier(args)))
+            return _stored(function(*_stored(args)))
         in_branch = functools.partial(_call_in_branch, traced_once)
         return lax.platform_dependent(*args, cpu=in_branch, default=traced_once)
 
     return cast(Function, fenced)
+
+
+def _stored(tree: Any) -> Any:
+    # A barrier for each leaf: one around a value and a tangent together cannot be transposed.
+    return jax.tree.map(lax.optimization_barrier, tree)
 
 
 def _call_in_branch(function: Callable[..., Any], *args: Any) -> Any:
