@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdoa.estimator import Result, run_plan
+from jaxdoa.estimator import Plan, Result, run_plan
 from jaxdoa.experiments.design import Design
 from jaxdoa.experiments.simulation import covariance_root, draw_wishart
 from jaxdoa.experiments.statistics import count_sums, tally
@@ -20,6 +21,7 @@ from jaxdoa.status import Status
 
 Place = tuple[int, int, int]  # As from `Design.locate`.
 
+_COMPILING_THREADS = 4
 _BY_BLOCK = PartitionSpec("blocks")
 # Covariance entries that one device holds at a time, unless the user says otherwise.
 _CHUNK_ELEMENTS = {"cpu": 2**19}
@@ -44,11 +46,13 @@ def run_blocks(
     most = _blocks_per_device(design, mesh.size, chunk_size)
     # A CPU gains nothing from more than a block at a call, and so compiles for that one size.
     width = mesh.size * (1 if jax.default_backend() == "cpu" else most)
+    _compile_together(design, mesh, range(width))
     for first in range(done, design.num_blocks, mesh.size * most):
         last = min(first + mesh.size * most, design.num_blocks)
         with jax.enable_x64(design.precision == "complex128"):
             launched = [
-                _launch(design, mesh, range(i, i + width)) for i in range(first, last, width)
+                _launch(design, mesh, range(i, i + width), design.plans)
+                for i in range(first, last, width)
             ]
             tallies = np.concatenate([_score(design, *work) for work in launched])
         for index, tallied in zip(
@@ -57,6 +61,18 @@ def run_blocks(
             point, draw, _ = design.locate(index)
             sums[point, :, draw] += tallied
         yield last
+
+
+def _compile_together(design: Design, mesh: Mesh, indices: range) -> None:
+    """Run each method once, in threads: XLA compiles one while Python traces the next."""
+
+    def warm_up(name: str) -> None:
+        with jax.enable_x64(design.precision == "complex128"):
+            _launch(design, mesh, indices, {name: design.plans[name]})
+
+    if len(design.plans) > 1 and jax.process_count() == 1:
+        with ThreadPoolExecutor(_COMPILING_THREADS) as threads:
+            list(threads.map(warm_up, design.plans))
 
 
 def from_all_processes(values: np.ndarray) -> np.ndarray:
@@ -76,7 +92,7 @@ def _blocks_per_device(design: Design, devices: int, chunk_size: int | None) -> 
 
 
 def _launch(
-    design: Design, mesh: Mesh, indices: range
+    design: Design, mesh: Mesh, indices: range, plans: dict[str, Plan]
 ) -> tuple[list[Place], Array, dict[str, Result]]:
     """Start the built-in methods. Indices past the end repeat the last block, and are not kept."""
     places = [design.locate(min(index, design.num_blocks - 1)) for index in indices]
@@ -93,7 +109,7 @@ def _launch(
         return _over_blocks(mesh, stage, static)(blocks, shared)
 
     covariances = call(_draw_block, sharded, (), design.block_size)
-    return places, covariances, {n: run_plan(p, covariances, call) for n, p in design.plans.items()}
+    return places, covariances, {n: run_plan(p, covariances, call) for n, p in plans.items()}
 
 
 def _score(

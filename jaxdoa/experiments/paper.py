@@ -17,12 +17,16 @@ SNRS = {
     "timing": [-5, 0, 5, 10, 15],
 }
 
+# A noise power's statistical error is 45 times this at N = 500. The library's stricter default
+# would only add to the baselines' time.
+_TOLERANCE = 1e-3
+
 METHODS: dict[str, dict[str, Any]] = {
     "MUSIC": {"method": "music"},
     "ILSSE, 1 iteration": {"method": "ilsse", "max_iterations": 1},
-    "ILSSE": {"method": "ilsse"},
+    "ILSSE": {"method": "ilsse", "tolerance": _TOLERANCE},
     "IMLSE, 1 iteration": {"method": "imlse", "max_iterations": 1},
-    "IMLSE": {"method": "imlse"},
+    "IMLSE": {"method": "imlse", "tolerance": _TOLERANCE},
     "phase 1": {"method": "phase1"},
     "phase 2": {"method": "phase2"},
 }
