@@ -93,7 +93,8 @@ def _iterations() -> Iterator[Row]:
         times = race({"free": free, "even": even})
         ratio = times["free"] / times["even"] * float(even.result.iterations.mean()) / counts.mean()
         yield (
-            f"{method} at {snr} dB (mean {counts.mean():.0f} iterations, most {counts.max()}) over equal counts",
+            f"{method} at {snr} dB (mean {counts.mean():.0f} iterations, most {counts.max()}) "
+            "over equal counts",
             ratio,
             2.0,
         )

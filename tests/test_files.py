@@ -171,6 +171,8 @@ def test_a_long_recording_is_never_held_whole(tmp_path):
         ("Mic,Y,X\n1,0.25,0\n2,2,-1.5\n3,12.5,0.003", "utf-8"),
         ("left,0,0.25\nmiddle,-1.5,2\nright,0.003,12.5", "utf-8"),
         (",0,1\n0,0,0.25\n1,-1.5,2\n2,0.003,12.5", "utf-8"),
+        ("y,x,note\n0.25,0,checked\n2,-1.5,\n12.5,0.003,moved twice", "utf-8"),
+        ("y,x,note\n0.25,0,\n2,-1.5,\n12.5,0.003,", "utf-8"),
         ("# x y\n0 0.25\n-1.5 2\n0.003 12.5", "utf-8"),
         ("x (mm),y_cm\n0,25\n-1500,200\n3,1250", "utf-8"),
     ],
@@ -200,6 +202,12 @@ def test_positions_on_a_line(tmp_path, text):
         ("x,y\n0,1.5\n1,2\nTotal,3.5", "line 4"),
         ("radius,azimuth\n1.5,0\n1.5,90", "name the coordinates"),
         ("x,y\n", "no rows of numbers"),
+        ("x,y\n#DIV/0!,1.5\n1,2\n3,4", "line 2: '#DIV/0!'"),
+        ("n/a\n0.5\n1.5", "line 1: 'n/a'"),
+        ("about 0.1\n0.5\n1.5", "line 1: 'about"),
+        ("name,x,y\na,NaN,1.5\nb,1,2\nc,3,4", "line 2: 'NaN'"),
+        ("name,x,y\na,0,1.5\nb,1,2\nTotal,1,3.5", "line 4: 'Total'"),
+        ("x,y,z\n0,,1.5\n1,,2", "line 2: a value is missing"),
     ],
 )
 def test_doubtful_tables_are_refused_with_the_line(tmp_path, text, message):

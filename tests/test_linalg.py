@@ -78,5 +78,5 @@ def test_pool_gives_every_trial_its_own_number_of_steps():
 
     for progress in (jax.jit(run)(needed), jax.jit(jax.vmap(run))(needed)):
         np.testing.assert_array_equal(progress.state, np.minimum(needed, 60))
-        np.testing.assert_array_equal(progress.count, np.minimum(needed, 60))
+        np.testing.assert_array_equal(progress.iterations, np.minimum(needed, 60))
         np.testing.assert_array_equal(progress.has_ended, needed <= 60)

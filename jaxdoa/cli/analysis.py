@@ -52,7 +52,8 @@ def analyse(inputs: Inputs, options: argparse.Namespace) -> Findings:
         raise ValueError("--window follows a fixed number of sources; give --sources a number")
     if (count or 0) >= array.num_sensors:
         raise ValueError(
-            f"--sources is {count}, but {array.num_sensors} sensors can find at most {array.num_sensors - 1}"
+            f"--sources is {count}, but {array.num_sensors} sensors can find at most "
+            f"{array.num_sensors - 1}"
         )
 
     spans, parts, faults, left_out, spectrum = [], [], Faults([], [], []), set(), None
@@ -63,9 +64,7 @@ def analyse(inputs: Inputs, options: argparse.Namespace) -> Findings:
             spans.append(window.span)
             if window.covariance.any():  # In silence every channel looks dead.
                 left_out.update(sensors)
-                faults = Faults(
-                    *(sorted({*a, *b}) for a, b in zip(faults, window.faults, strict=True))
-                )
+                faults = faults.union(window.faults)
         if count is None and not (count := _counted(covariances[0], batch[0], inputs, options)):
             noise = (
                 np.einsum("...mm->...m", covariances[0]).real.reshape(-1, array.num_sensors).sum(0)
@@ -169,7 +168,8 @@ def _counted(
         snapshots *= 2 * (inputs.array.num_sensors - size + 1)
     if snapshots < size:
         raise ValueError(
-            f"--sources auto needs at least {size} snapshots, and has {snapshots}; give a number, or --smooth"
+            f"--sources auto needs at least {size} snapshots, and has {snapshots}; "
+            "give a number, or --smooth"
         )
     counts = np.atleast_1d(count_sources(covariance, snapshots))
     if (counts < 0).all():

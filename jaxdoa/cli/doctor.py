@@ -48,8 +48,8 @@ def run(options: argparse.Namespace) -> int:
     alone = time_call(lambda cov: estimate(cov, scenario.array, 2), batch[0])[0]
     reference = time_call(np.linalg.eigh, np.asarray(batch))[0]
     print(
-        f"\nPhase 2, 8 sensors: {1e6 * timing.best / _TRIALS:.2f} µs a trial in a batch of {_TRIALS}, "
-        f"which is {timing.best / reference.best:.2f} of numpy.linalg.eigh on the host.\n"
+        f"\nPhase 2, 8 sensors: {1e6 * timing.best / _TRIALS:.2f} µs a trial in a batch of "
+        f"{_TRIALS}, which is {timing.best / reference.best:.2f} of numpy.linalg.eigh.\n"
         f"One trial alone: {1e6 * alone.best:.0f} µs. Compilation: {timing.compilation:.1f} s."
     )
     return int(any(row[-1] == "FAIL" for row in rows))
@@ -73,7 +73,8 @@ def _checks() -> Iterator[Check]:
         found = estimate(
             scenario.covariance().astype(np.complex64), scenario.array, 2, method, search
         )
-        name = f"{method}, {search}, {'line' if scenario is line else 'circle'}: exact covariance, degrees off"
+        shape = "line" if scenario is line else "circle"
+        name = f"{method}, {search}, {shape}: exact covariance, degrees off"
         yield name, angle_errors(scenario, found.angles).max(), 0.01
 
     covariance = line.covariance().astype(np.complex64)

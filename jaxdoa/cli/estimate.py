@@ -26,7 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group(
         "the array",
-        "Lengths are in metres for real samples, with --frequency, or for --positions with a file that gives its frequency; otherwise in wavelengths.",
+        "Lengths are in metres for real samples, with --frequency, or for --positions with a "
+        "file that gives its frequency; otherwise in wavelengths.",
     )
     where = group.add_mutually_exclusive_group(required=True)
     where.add_argument(

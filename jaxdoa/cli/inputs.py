@@ -108,7 +108,7 @@ def _from_covariance(
         )
     if options.sources is None and options.snapshots is None:
         raise ValueError(
-            "--sources auto needs to know how many snapshots the covariance had; give --snapshots N"
+            "--sources auto needs the number behind the covariance; give --snapshots N"
         )
     array, text = _in_wavelengths(options, positions, unit, frequency)
     window = Window(
@@ -182,7 +182,8 @@ def _spans(window: str | None, recording: Recording, rate: float | None, least: 
         per_unit = {"samples": 1, "ms": rate and rate / 1000}.get(match[3], rate)
         if not per_unit:
             raise ValueError(
-                f"--window is in seconds, but the file gives no --sample-rate; give that, or write {match[1]}samples"
+                f"--window is in seconds, but the file gives no --sample-rate; "
+                f"give that, or write {match[1]}samples"
             )
         size = round(float(match[1] + (match[2] or "")) * per_unit)
     if min(size, total) < least:
@@ -192,7 +193,8 @@ def _spans(window: str | None, recording: Recording, rate: float | None, least: 
         )
     if total / size > MAX_WINDOWS:
         raise ValueError(
-            f"that makes {total // size:,} windows, past the limit of {MAX_WINDOWS:,}; lengthen --window"
+            f"that makes {total // size:,} windows, past the limit of {MAX_WINDOWS:,}; "
+            "lengthen --window"
         )
     return window_spans(total, size, least)
 

@@ -31,7 +31,7 @@ def check_destinations(options: argparse.Namespace) -> None:
 def report(
     inputs: Inputs, found: Findings, warnings: list[str], options: argparse.Namespace
 ) -> None:
-    """Results go to standard output and to files. With ``--json``, warnings go to standard error too."""
+    """Write the files, then print. With ``--json``, warnings also go to standard error."""
     warnings = _channel_warnings(inputs, found) + warnings
     header, rows = _bearings(inputs, found)
     if options.csv:

@@ -108,7 +108,7 @@ def _present_timings(rows: list[dict[str, Any]], trials: int, folder: Path) -> N
         )
     compiled = {row["method"]: row["compile_s"] for row in rows}
     tables.append(
-        "Seconds to compile for the batch, not counted above (the first includes the shared search)\n"
+        "Seconds to compile for the batch, not counted above (the first includes the search)\n"
         + to_table(["", "s"], list(compiled.items()))
     )
     text = "\n\n".join(tables) + "\n"

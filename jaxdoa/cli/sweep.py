@@ -64,5 +64,6 @@ def present(result: SweepResult, folder: Path, title: str, show_bound: bool = Tr
     for suffix in ("png", "pdf"):
         save_figure(figure, folder / f"rmse.{suffix}")
     print(
-        f"\nAngles in degrees; failures of {result.rows[0].trials:,} trials. Saved in {printable(folder)}"
+        f"\nAngles in degrees; failures of {result.rows[0].trials:,} trials. "
+        f"Saved in {printable(folder)}"
     )

@@ -11,7 +11,7 @@ EXAMPLE_1 = Scenario(ula(8), [-3, 6], num_snapshots=500, noise_power=[1, 1, 1, 1
 # The paper gives the largest ratio of powers but no law, and no values of SNR.
 EXAMPLE_2 = Scenario(ula(8), [-3, 6], num_snapshots=500, noise_power=RandomNoise(30, draws=50))
 
-SNRS = {
+SNRS: dict[str, list[float]] = {
     "example1": [-5, -2.5, 0, 2.5, 5, 10, 15, 20],
     "example2": [-6, -4, -2, 0, 5, 10],
     "timing": [-5, 0, 5, 10, 15],

@@ -16,6 +16,14 @@ class Faults(NamedTuple):
     clipped: list[int]
     duplicated: list[tuple[int, int]]
 
+    def union(self, other: "Faults") -> "Faults":
+        """Those of either."""
+        return Faults(
+            sorted({*self.dead, *other.dead}),
+            sorted({*self.clipped, *other.clipped}),
+            sorted({*self.duplicated, *other.duplicated}),
+        )
+
     def left_out(self, num_sensors: int, num_sources: int) -> list[int]:
         """The dead; and both of each pair of copies, as either may be the wrong one, if spare."""
         suspect = sorted({*self.dead, *(sensor for pair in self.duplicated for sensor in pair)})

@@ -55,7 +55,7 @@ def load_results(path: str | os.PathLike[str]) -> SweepResult:
     stored = _read(file, "rows")
     try:
         rows = [
-            Row(**{name: math.nan if row[name] is None else row[name] for name in Row._fields})
+            Row._make(math.nan if row[name] is None else row[name] for name in Row._fields)
             for row in stored["rows"]
         ]
         # JSON has no infinity, so a singular bound is stored as null.
@@ -120,8 +120,11 @@ def _write(file: Path, design: dict[str, Any], content: dict[str, Any], indent: 
 
 
 def _read(file: Path, content: str) -> dict[str, Any]:
+    text = read_text(file, limit=2**30, legacy="ascii")
+    if "\ufffd" in text:
+        raise ValueError(f"{file} has letters in an unknown encoding; save it as UTF-8")
     try:
-        stored = json.loads(read_text(file, limit=2**30))
+        stored = json.loads(text)
     except json.JSONDecodeError as error:
         raise ValueError(f"{file} is not JSON ({error}); move it away") from None
     version = stored.get("format_version") if isinstance(stored, dict) else None

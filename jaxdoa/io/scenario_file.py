@@ -136,7 +136,7 @@ def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     settings = {key: content[key] for key in _SCENARIO if key in content}
     if isinstance(law := settings.get("noise_power"), dict):
         _check_keys(law, ("ratio", "draws", "seed"), "noise_power")
-        settings["noise_power"] = RandomNoise(**{"ratio": None} | law)
+        settings["noise_power"] = RandomNoise(law.pop("ratio", None), **law)
     ((over, values),) = swept.items()
     return {
         "scenario": Scenario(_array(content, folder), **settings),

@@ -15,6 +15,10 @@ Cells = tuple[int, list[str]]
 _LABELS = re.compile(
     r"|#|no\.?|id|index|name|label|sensor|mic|microphone|antenna|element|channel|unnamed.*"
 )
+_MISSING = re.compile(
+    r"[-+]?(nan|inf|infinity)|n/?a|null|none|#[\w/]+[!?]|#n/a|#{4,}", re.IGNORECASE
+)
+_SUMMARIES = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
 
 
 class Table(NamedTuple):
@@ -27,41 +31,51 @@ class Table(NamedTuple):
 def read_table(path: Path) -> Table:
     """Read a table with any common encoding, delimiter and decimal mark, and any preamble."""
     lines, delimiter = _content(path)
-    rows = _split(lines, delimiter or _delimiter(path, lines))
-    rows = [(number, cells) for number, cells in rows if any(cells)]
+    delimiter = delimiter or _delimiter(path, lines)
+    rows = [(number, cells) for number, cells in _split(lines, delimiter) if any(cells)]
     first = _first_data_row(path, rows)
-    data = rows[first:]
-    width = max(len(cells) for _, cells in data)
-    header = _header(rows[:first], width)
-    data = [(number, cells + [""] * (width - len(cells))) for number, cells in data]
+    width = max(len(cells) for _, cells in rows[first:])
+    header = _header(rows[:first], width, may_be_wider=delimiter != " " and width > 1)
+    data = [(number, cells + [""] * (width - len(cells))) for number, cells in rows[first:]]
+    for number, cells in data:
+        if _SUMMARIES.fullmatch(cells[0]):
+            raise ValueError(f"{path}, line {number}: {cells[0]!r} is not data; remove the line")
 
+    columns = zip(*(cells for _, cells in data), strict=True)
     kept = [
-        column
-        for column in range(width)
-        if any(cells[column] for _, cells in data)
-        and not (header and _LABELS.fullmatch(header[column]))
-        and not (column == 0 and width > 1 and all(_is_word(cells[0]) for _, cells in data))
+        i for i, cells in enumerate(columns) if _holds_data(cells, header[i] if header else None)
     ]
     if not kept:
         raise ValueError(f"{path} holds no column of numbers")
     data = [(number, [cells[column] for column in kept]) for number, cells in data]
-    _check_decimal_marks(path, data, is_comma_decimal=any(";" in text for _, text in lines))
+    _check_decimal_marks(path, data, is_comma_decimal=delimiter == ";")
     values = np.array([[_value(path, number, cell) for cell in cells] for number, cells in data])
     return Table(values, header and [header[column] for column in kept])
 
 
+def _holds_data(cells: tuple[str, ...], name: str | None) -> bool:
+    """Not labels, notes or a spacer. A named column that is empty counts, and is then refused."""
+    if name is not None and _LABELS.fullmatch(name):
+        return False
+    if not any(cells):
+        return name is not None
+    return name in ("x", "y", "z") or not all(_is_word(cell) or not cell for cell in cells)
+
+
 def _content(path: Path) -> tuple[list[Line], str | None]:
     """The lines that hold something, and the delimiter if a ``sep=`` line declares it."""
-    lines, delimiter = [], None
+    lines: list[Line] = []
+    delimiter = None
     for number, text in enumerate(read_text(path).split("\n"), 1):
+        comment = re.match(r"\s*(?:#|%|//)(.*)", text)
         if declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', text, re.IGNORECASE):
             delimiter = declared[1]
-        elif comment := re.match(r"\s*(?:#|%|//)(.*)", text):
+        elif comment and not (_MISSING.match(text.strip()) and text.strip("# \t")):
             # NumPy writes its header as a comment.
-            if not lines or not any(map(_has_numbers, (line for _, line in lines))):
-                lines.append((number, comment[1] if not _has_numbers(comment[1]) else ""))
-        elif text.strip(' \t,;|"'):
-            lines.append((number, re.sub(r"\s+#.*", "", text) if _has_numbers(text) else text))
+            if not any(map(_has_numbers, (comment[1], *(line for _, line in lines[:200])))):
+                lines.append((number, comment[1].lstrip("#%")))
+        elif text.strip(' \t,;|"') and not text.startswith("```"):
+            lines.append((number, re.sub(r"\s+#\s.*", "", text) if _has_numbers(text) else text))
     lines = [line for line in lines if line[1].strip()]
     if not lines:
         raise ValueError(f"{path} holds no numbers")
@@ -133,7 +147,7 @@ def _number(cell: str) -> complex | float | None:
 
 
 def _is_word(cell: str) -> bool:
-    return bool(re.match(r"[^\W\d]", cell)) and cell.lower() not in ("nan", "inf", "na", "null")
+    return bool(re.match(r"[^\W\d]", cell)) and not _MISSING.fullmatch(cell)
 
 
 def _first_data_row(path: Path, rows: list[Cells]) -> int:
@@ -149,6 +163,9 @@ def _first_data_row(path: Path, rows: list[Cells]) -> int:
         if numeric == len(filled):
             return index
         is_slip = 2 * numeric >= len(filled) or all(re.match(r"[-+.\d]\S*$", c) for c in filled)
+        is_slip |= any(
+            _MISSING.fullmatch(c) or re.fullmatch(r"(\w+ )?[-+]?\d+[.,]\d+", c) for c in filled
+        )
         # "Array 7" is a title, unless the rows below start with words too.
         is_title = re.fullmatch(r"[^\W\d]{4,}:?", cells[0]) and below and not _is_word(below[0])
         if len(cells) == width and is_slip and not (is_title and numeric < 2):
@@ -156,11 +173,13 @@ def _first_data_row(path: Path, rows: list[Cells]) -> int:
     raise ValueError(f"{path} holds no rows of numbers; is it the right kind of file?")
 
 
-def _header(preamble: list[Cells], width: int) -> list[str] | None:
+def _header(preamble: list[Cells], width: int, may_be_wider: bool) -> list[str] | None:
     """The last line that names every column, with a line of units below it joined on."""
-    named = [[cell.lower() for cell in cells] for _, cells in preamble if len(cells) == width]
     named = [
-        names for names in named if not (len(names) == 2 and names[1].isdecimal() and names[0])
+        [cell.lower() for cell in cells[:width]]
+        for _, cells in preamble
+        if (len(cells) == width or (may_be_wider and len(cells) > width))
+        and not (len(cells) == 2 and cells[0] and cells[1].isdecimal())  # A title: "Array 7".
     ]
     if not named:
         return None

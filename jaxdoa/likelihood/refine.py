@@ -128,8 +128,8 @@ def _refine_one(
 
     zero = jax.tree.map(jnp.zeros_like, (angles, powers, noise))
     best, losses = minimize(loss, zero, optimizer, steps)
-    found, *rest = decode(best)
-    return Refined(_in_range(found, array.is_linear), *rest, losses)
+    found, fitted_powers, fitted_noise = decode(best)
+    return Refined(_in_range(found, array.is_linear), fitted_powers, fitted_noise, losses)
 
 
 def _in_range(angles: Array, is_linear: bool) -> Array:

@@ -92,5 +92,9 @@ def _greedy_beams(problem: Problem, tables: Tables, noise: Array, count: int) ->
     silent = jnp.zeros((points.shape[1], len(whole)), whole.dtype)
     columns = jnp.concatenate([whitened.swapaxes(0, 1), weights[:, None]], axis=1)
     output = lax.scan(add_column, silent, (columns, tables.steering))[0]
-    start = (jnp.zeros_like(whitened) + identity(size), output, silent + whole[None])
+    start: tuple[Array, ...] = (
+        jnp.zeros_like(whitened) + identity(size),
+        output,
+        silent + whole[None],
+    )
     return lax.scan(pick, start, length=count)[1].swapaxes(0, 1)

@@ -25,7 +25,7 @@ def gram(rows: Array) -> Array:
 
 
 def _from_real_products(_: None, rows: Array) -> Array:
-    """``Re + Im`` of a Hermitian product takes two real products, where a complex one takes four."""
+    """``Re + Im`` of a Hermitian product takes two real products, and not four."""
     real, imag = rows.real, rows.imag
     packed = _product(real, real - imag) + _product(imag, real + imag)
     return lax.complex((packed + packed.mT) / 2, (packed - packed.mT) / 2)

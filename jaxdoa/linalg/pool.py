@@ -36,7 +36,7 @@ class Progress(NamedTuple):
     """Where each trial stands."""
 
     state: Any
-    count: Array
+    iterations: Array
     has_ended: Array
 
 
@@ -82,7 +82,7 @@ def _drain(
     count = count_trials(data)
 
     def is_running(progress: Progress) -> Array:
-        return ~progress.has_ended & (progress.count < cap)
+        return ~progress.has_ended & (progress.iterations < cap)
 
     def iterate(data: Any, progress: Progress, steps: Array | int) -> Progress:
         prepared = prepare(trials_last(data))
@@ -90,7 +90,9 @@ def _drain(
         def once(loop: tuple[Array, Progress]) -> tuple[Array, Progress]:
             step, old = loop
             state, has_ended = advance(shared, prepared, old.state)
-            return step + 1, select(is_running(old), Progress(state, old.count + 1, has_ended), old)
+            return step + 1, select(
+                is_running(old), Progress(state, old.iterations + 1, has_ended), old
+            )
 
         def goes_on(loop: tuple[Array, Progress]) -> Array:
             return (loop[0] < steps) & is_running(loop[1]).any()

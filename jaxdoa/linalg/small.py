@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -59,8 +59,8 @@ def select(mask: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(on_leaf, chosen, other)
 
 
-def identity(size: int) -> np.ndarray:
-    """A mask of the diagonal, shaped to broadcast over trials."""
+def identity(size: int) -> Any:
+    """A NumPy mask of the diagonal, shaped to broadcast over trials."""
     return np.eye(size, dtype=bool)[:, :, None]
 
 

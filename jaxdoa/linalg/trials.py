@@ -26,7 +26,7 @@ def cpu_width(elements: int) -> int:
 
 
 def _aligned(width: int) -> int:
-    """Round up to an odd number of vector registers: at a power of two, rows fight for the cache."""
+    """Round up to an odd number of vector registers; at powers of two, rows clash in cache."""
     return 8 * (-(-width // 8) | 1)
 
 

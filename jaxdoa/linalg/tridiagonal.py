@@ -35,7 +35,7 @@ def bisect(main: Array, off_squared: Array, count: int) -> Array:
         return values + jnp.where(count_above(main, off_squared, values) > rank, step, -step), None
 
     steps = 0.5 ** np.arange(1, jnp.finfo(main.dtype).nmant + 1, dtype=main.dtype)
-    return lax.scan(halve, jnp.zeros((count, main.shape[1]), main.dtype), steps)[0]
+    return lax.scan(halve, jnp.zeros((count, main.shape[1]), main.dtype), jnp.asarray(steps))[0]
 
 
 def inverse_iteration(main: Array, off: Array, values: Array) -> tuple[Array, Array]:
@@ -64,8 +64,8 @@ def inverse_iteration(main: Array, off: Array, values: Array) -> tuple[Array, Ar
         return _orthonormalize(solved * eps)
 
     # Any start will do that is unrelated to the problem and differs from column to column.
-    start = np.cos(np.arange(1, size * count + 1) ** 2.0).reshape(size, count, 1)
-    start = jnp.broadcast_to(start.astype(main.dtype), shifted.shape)
+    pattern = np.cos(np.arange(1, size * count + 1) ** 2.0).reshape(size, count, 1)
+    start = jnp.broadcast_to(pattern.astype(main.dtype), shifted.shape)
     vectors, is_independent = lax.scan(iterate, start, length=2)
 
     neighbours = jnp.pad(vectors, ((1, 1), (0, 0), (0, 0)))

@@ -59,7 +59,7 @@ def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima
         last_step: Array
         radius: Array
         runs: Array
-        count: Array
+        steps: Array
 
     def descend(state: State) -> State:
         points = state.minima.points
@@ -78,12 +78,12 @@ def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima
         is_peak = has_arrived & (~is_pinned | (gain <= noise_allowance(floor, spectrum.subspace)))
         minima = Minima(moved, jnp.where(is_pinned, local.depth, floor), is_peak, flattest)
         minima = select(state.runs, minima, state.minima)
-        return State(minima, step, radius, state.runs & ~has_arrived, state.count + 1)
+        return State(minima, step, radius, state.runs & ~has_arrived, state.steps + 1)
 
     zero = jnp.zeros_like(starts)
     unseen = Minima(starts, zero[0] + jnp.inf, jnp.zeros_like(runs), zero)
     start = State(unseen, zero, zero[0] + mesh.step, runs, jnp.int32(0))
-    return lax.while_loop(lambda s: s.runs.any() & (s.count < _MAX_STEPS), descend, start).minima
+    return lax.while_loop(lambda s: s.runs.any() & (s.steps < _MAX_STEPS), descend, start).minima
 
 
 def differentiable(chart: Chart, spectrum: Spectrum, points: Array) -> Array:

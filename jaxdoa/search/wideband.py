@@ -63,7 +63,7 @@ class Bins(NamedTuple):
 def sample_bins(
     positions: Array, ratios: Array, subspace: Subspace, direction: Array
 ) -> tuple[Bins, Array]:
-    """Scale each of ``(F, M, L)`` subspaces to peak at one on directions ``(D, G)``; and their mean."""
+    """Scale each bin to peak at one over directions ``(D, G)``; also give their mean there."""
     turns = phases(positions, direction)
 
     def of_bin(given: tuple[Array, Subspace]) -> Array:

@@ -54,7 +54,7 @@ def _iterate(step: Step, num_sources: int, covariance: Array, stopping: Stopping
 def _labelled(progress: Progress) -> Fit:
     fit: Fit = progress.state.fit
     status = jnp.where(progress.has_ended, fit.subspace.status, jnp.int32(Status.NOT_CONVERGED))
-    iterations = jnp.where(status == Status.INVALID_INPUT, 0, progress.count)
+    iterations = jnp.where(status == Status.INVALID_INPUT, 0, progress.iterations)
     return fit._replace(subspace=fit.subspace._replace(status=status), iterations=iterations)
 
 
@@ -78,7 +78,7 @@ def _fixed_point_derivative(
         return finish(cov, *step(cov, noise, num_sources))
 
     def refit(covariance: Array) -> Fit:
-        trials = (covariance, progress.state.previous, progress.count, progress.has_ended)
+        trials = (covariance, progress.state.previous, progress.iterations, progress.has_ended)
         fit = map_trials(last_step, None, trials, covariance.shape[:-2], covariance.shape[-1] ** 2)
         return _labelled(progress._replace(state=progress.state._replace(fit=fit)))
 
