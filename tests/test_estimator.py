@@ -104,6 +104,19 @@ def test_the_seam_the_zenith_the_horizon_and_close_pairs(truth):
     assert (distance(found[:, None], np.array(truth)[None]).min(0) < limits).all()
 
 
+def test_random_scenes_on_a_circle_are_right_or_flagged():
+    rng, flagged = np.random.default_rng(0), 0
+    for _ in range(400):
+        # Half of all sources are within a degree of the horizon, where the polish is hardest.
+        truth = np.column_stack([rng.uniform(0, 360, 2), rng.uniform(0, [1, 90])])
+        covariance = exact(CIRCLE.positions, truth, 10 ** rng.uniform(0, 2, 2))
+        result = jaxdoa.estimate(covariance, CIRCLE, 2)
+        flagged += not result.ok
+        error = distance(np.asarray(result.angles)[:, None], truth[None]).min(0).max()
+        assert error < 0.5 or not result.ok, truth
+    assert flagged <= 4
+
+
 @pytest.mark.parametrize("separation", [0.5, 1, 2, 3])
 def test_twins_within_a_grid_cell_are_found(separation):
     for first in np.linspace(10, 11, 7):

@@ -104,7 +104,7 @@ def _from_covariance(
         )
     if abs(matrix - matrix.conj().T).max() > 1e-3 * abs(matrix).max():
         raise ValueError(
-            f"{path} is not Hermitian, so it is no covariance; for snapshots, leave out --covariance"
+            f"{path} is not Hermitian, as a covariance is; for snapshots, leave out --covariance"
         )
     if options.sources is None and options.snapshots is None:
         raise ValueError(

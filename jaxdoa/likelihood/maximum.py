@@ -24,6 +24,7 @@ from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import abs2, add_diagonal, diagonal, identity, select
 from jaxdoa.linalg.trials import map_trials
+from jaxdoa.search.charts import Line
 from jaxdoa.search.grid import Tables, build_tables
 from jaxdoa.search.mesh import build_mesh
 from jaxdoa.search.peaks import Peaks, report
@@ -116,14 +117,16 @@ def _stationary(unknowns: Array, given: tuple[Problem, Any]) -> Array:
 
 def _status(problem: Problem, best: Descent, start_status: Array) -> Array:
     """Every source must stand out of the noise, apart from the others and inside the sector."""
-    mesh, _, cov = problem
+    mesh, positions, cov = problem
     guess, score = best.guess, best.score
     # The misfit is χ² / 2N, which tells how many snapshots the covariance is worth.
     live = cov.is_live.sum(0, dtype=cov.scale.dtype)
     misfit = score.cost - live - invert(add_diagonal(cov.matrix, 1.0 * ~cov.is_live))[1]
     count = guess.points.shape[1]
     unknowns = live + len(guess.points) * count + (len(guess.log_powers) or count**2)
-    snapshots = jnp.maximum(live**2 - unknowns, 1) / (2 * jnp.maximum(misfit, 1e-6))
+    snapshots = jnp.maximum(live**2 - unknowns, 1) / (
+        2 * jnp.maximum(misfit, cost_rounding(cov, guess))
+    )
     snapshots = jnp.where(jnp.isfinite(misfit), snapshots, 1)
     is_heard = (score.strength > 0) & (snapshots[None] * abs2(score.strength) > _SIGNIFICANT)
 
@@ -136,5 +139,11 @@ def _status(problem: Problem, best: Descent, start_status: Array) -> Array:
     is_clear = (is_heard & is_distinct & is_inside.all(0)).all(0)
     status = jnp.where(best.has_converged, Status.OK, Status.NOT_CONVERGED)
     status = jnp.where(is_clear, status, Status.UNRESOLVED).astype(jnp.int32)
+    if isinstance(mesh.chart, Line):
+        # Where the sector's ends look alike, a descent that stops at one may belong at the other.
+        turns = (positions - positions[:1]) * (mesh.chart.high - mesh.chart.low)
+        ends_meet = (abs(turns - jnp.round(turns)).max() < 0.25) & (abs(turns).max() > 0.5)
+        is_at_end = mesh.chart.is_on_rim(guess.points).any(0)
+        status = jnp.where(ends_meet & is_at_end, jnp.int32(Status.AMBIGUOUS), status)
     is_mendable = (start_status == Status.OK) | (start_status == Status.UNRESOLVED)
     return jnp.where(is_mendable, status, start_status)

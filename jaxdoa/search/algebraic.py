@@ -142,8 +142,12 @@ def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tu
     inside = chart.move(sines, jnp.zeros_like(sines))
     frozen = lax.stop_gradient((positions, subspace, sines[None]))
     local = expand(chart, *frozen)
-    margin = jnp.sqrt(2 * noise_allowance(local.depth, subspace) / local.gauss_newton[0, 0])
-    margin = jnp.minimum(margin, 2 * mesh.step)
+
+    def within_noise(most: float) -> Array:
+        rise = noise_allowance(local.depth, subspace, most)
+        return jnp.minimum(jnp.sqrt(2 * rise / local.gauss_newton[0, 0]), 3 * mesh.step)
+
+    margin, reach = within_noise(0.01), within_noise(0.1) + 1e-4 / mesh.aperture
     least = 5 * phase_tolerance(sines) / mesh.aperture
     is_repeated = (abs(sines[:, None] - sines[None]) < least) & ~identity(len(sines))
     is_clear = (
@@ -152,7 +156,7 @@ def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tu
         & ~is_repeated.any(0)
     )
     period = 1 / abs(_spacing(positions))
-    has_alias = (sines + period <= chart.high + margin) | (sines - period >= chart.low - margin)
+    has_alias = (sines + period <= chart.high + reach) | (sines - period >= chart.low - reach)
     status = jnp.where(is_clear.all(0), Status.OK, Status.UNRESOLVED)
     status = jnp.where((has_alias & is_clear).any(0), Status.AMBIGUOUS, status)
     return inside[None], status.astype(jnp.int32)

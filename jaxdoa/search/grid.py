@@ -1,8 +1,8 @@
 """The L deepest minima of the null spectrum: found on a grid, then polished off it.
 
-Candidates come in four rounds of L: the deepest minima of the grid, the next deepest, and a start
-on either side of the best so far, for twins that share a grid cell. On a ULA that does not alias,
-a trial whose first round leaves no doubt skips the rest.
+Candidates come in rounds of L: the deepest minima that are left on the grid, or starts beside the
+best so far, for twins that share a grid cell. A trial plays two rounds, or one on a ULA that does
+not alias, and then more for as long as its result looks as if it had missed something.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,8 @@ from jaxdoa.search.spectrum import (
 )
 from jaxdoa.subspace.fit import Subspace
 
-_ROUNDS = 4
+# Each round's distance from the best minima, in the mesh's steps; zero takes from the grid.
+_ROUNDS = (0, 0, 1.5, -1.5, 0, 4, -4, 0)
 
 
 class Tables(NamedTuple):
@@ -113,25 +114,30 @@ def _shortlist(
     def play(state: tuple[Array, Array, Shortlist, Array]) -> tuple[Array, Array, Shortlist, Array]:
         turn, pool, shortlist, in_doubt = state
 
+        distance = jnp.asarray(_ROUNDS, positions.dtype)[turn] * mesh.step
+
         def flanks() -> tuple[Array, Array, Array]:
             best = jax.tree.map(lambda leaf: leaf[..., :count, :], shortlist.minima)
-            step = jnp.where(turn == 2, 1.5, -1.5) * mesh.step * best.flattest
-            return mesh.chart.move(best.points, step), best.is_peak, pool
+            return mesh.chart.move(best.points, distance * best.flattest), best.is_peak, pool
 
-        starts, exists, pool = lax.cond(
-            turn < 2, lambda: pick_minima(mesh, tables, pool, count), flanks
-        )
+        def from_grid() -> tuple[Array, Array, Array]:
+            return pick_minima(mesh, tables, pool, count)
+
+        starts, exists, pool = lax.cond(distance == 0, from_grid, flanks)
         if tables.lags is not None:
             starts = jnp.where(turn == 0, _on_parabola(mesh, values, starts), starts)
         found = polish(mesh, Narrowband(positions, subspace), starts, exists & in_doubt[None])
         if tables.lags is None:
-            return turn + 1, pool, merge(mesh, positions, subspace, shortlist, found), in_doubt
-        in_doubt &= (turn > 0) | _leaves_doubt(mesh, tables, positions, found)
-        shortlist = lax.cond(
-            in_doubt.any(),
-            lambda: merge(mesh, positions, subspace, shortlist, found),
-            lambda: start_shortlist(found),
-        )
+            shortlist = merge(mesh, positions, subspace, shortlist, found)
+        else:
+            in_doubt &= (turn > 0) | _leaves_doubt(mesh, tables, positions, found)
+            shortlist = lax.cond(
+                in_doubt.any(),
+                lambda: merge(mesh, positions, subspace, shortlist, found),
+                lambda: start_shortlist(found),
+            )
+        _, depth, is_peak, _ = shortlist.minima
+        in_doubt &= (turn == 0) | _looks_incomplete(depth[:count], is_peak[:count])
         return turn + 1, pool, shortlist, in_doubt
 
     zero = jnp.zeros((len(mesh.points), count, trials), positions.dtype)
@@ -139,7 +145,7 @@ def _shortlist(
     values = sample(region, tables, subspace)
     pool = local_minima(mesh, values)
     start = (jnp.int32(0), pool, empty, jnp.ones(trials, bool))
-    return lax.while_loop(lambda state: (state[0] < _ROUNDS) & state[3].any(), play, start)[2]
+    return lax.while_loop(lambda state: (state[0] < len(_ROUNDS)) & state[3].any(), play, start)[2]
 
 
 def _on_parabola(mesh: Mesh, values: Array, starts: Array) -> Array:
@@ -159,17 +165,21 @@ def _on_parabola(mesh: Mesh, values: Array, starts: Array) -> Array:
 
 def _leaves_doubt(mesh: Mesh, tables: Tables, positions: Array, found: Minima) -> Array:
     """Whether a ULA's first round may have missed a twin, a rival or an alias."""
-    sines, depth = found.points[0], found.depth
+    sines = found.points[0]
     size, count = len(positions), len(sines)
     period = (size - 1) / mesh.aperture
     nearest_alias = period - abs(sines).max(0)
     is_repeated = (abs(sines[:, None] - sines[None]) < mesh.step) & ~identity(count)
-    best, worst = depth.min(0), depth.max(0)
     is_grid_fine = jnp.diff(mesh.points[0]).max() < 1.5 * mesh.step
     return (
         ~(tables.is_uniform & is_grid_fine & (size - count > 1))
-        | ~found.is_peak.all(0)
         | is_repeated.any((0, 1))
-        | (nearest_alias < 1 + 2 * mesh.step)
-        | ((best < 1e-3) & (worst > 100 * best))
+        | (nearest_alias < 1 + 3 * mesh.step)
+        | _looks_incomplete(found.depth, found.is_peak)
     )
+
+
+def _looks_incomplete(depth: Array, is_peak: Array) -> Array:
+    """A peak is missing, or one null is deep enough to hide a twin and another is far from it."""
+    best, worst = depth.min(0), depth.max(0)
+    return ~is_peak.all(0) | ((best < 1e-3) & (worst > 100 * best + 1e-9))

@@ -13,6 +13,7 @@ from jaxdoa.search.spectrum import Expansion
 from jaxdoa.subspace.fit import Subspace
 
 _MAX_STEPS = 48
+_MAX_GAIN_PAST_HORIZON = 0.02
 
 
 class Spectrum(Protocol):
@@ -40,14 +41,14 @@ def phase_tolerance(like: Array) -> float:
     return 1e-3 if epsilon(like) > 1e-10 else 1e-6
 
 
-def noise_allowance(depth: Array, subspace: Subspace) -> Array:
+def noise_allowance(depth: Array, subspace: Subspace, most: float = 0.01) -> Array:
     """How much the null spectrum can rise from a minimum of this depth within the noise.
 
     The depth of a source's null has about 2(M - L) degrees of freedom and its shift has one, so
     this is a generous F-test that needs no knowledge of the SNR.
     """
     size, count, _ = subspace.basis.shape
-    return jnp.minimum(10 / (size - count) * depth, 0.01) + (100 * epsilon(depth)) ** 2
+    return jnp.minimum(10 / (size - count) * depth, most) + (100 * epsilon(depth)) ** 2
 
 
 def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima:
@@ -74,9 +75,15 @@ def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima
 
         gain = _gain_left(local)
         floor = jnp.maximum(local.depth - gain, 0)
-        is_pinned = mesh.chart.is_on_rim(moved)
-        is_peak = has_arrived & (~is_pinned | (gain <= noise_allowance(floor, spectrum.subspace)))
-        minima = Minima(moved, jnp.where(is_pinned, local.depth, floor), is_peak, flattest)
+        # The expansion is from before the last step, which has taken some of that gain.
+        taken = jnp.trace(local.gauss_newton) * tolerance**2
+        stops_short = gain > noise_allowance(floor, spectrum.subspace) + taken
+        stops_short |= _gain_past_horizon(local) > _MAX_GAIN_PAST_HORIZON
+        on_rim = mesh.chart.is_on_rim(moved)
+        is_peak = has_arrived & ~(on_rim & stops_short)
+        minima = Minima(
+            moved, jnp.where(on_rim & stops_short, local.depth, floor), is_peak, flattest
+        )
         minima = select(state.runs, minima, state.minima)
         return State(minima, step, radius, state.runs & ~has_arrived, state.steps + 1)
 
@@ -116,6 +123,14 @@ def _newton_step(slope: Array, curvature: Array, radius: Array) -> tuple[Array, 
     steep_step = along((slope * steepest).sum(0), mean + spread)
     flat_step = along((slope * flattest).sum(0), mean - spread)
     return steepest * steep_step[None] + flattest * flat_step[None], flattest
+
+
+def _gain_past_horizon(local: Expansion) -> Array:
+    """A flat array's spectrum is level at the horizon even on the skirt of an alias beyond it."""
+    if len(local.slope) == 1:
+        return jnp.zeros_like(local.depth)
+    stiffness = local.gauss_newton[0, 0] + local.gauss_newton[1, 1]
+    return abs2(local.radial) / (2 * stiffness + 1e-30)
 
 
 def _gain_left(local: Expansion) -> Array:

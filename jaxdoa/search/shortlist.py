@@ -67,10 +67,9 @@ def merge(
     # On each pair's axes: [the one that stays, the one that goes].
     places = ranks(key)
     replaces = (is_same | is_skirt) & (places[:, None] < places[None]) & exists[None]
-    fits_too = (
-        minima.depth[None] <= (minima.depth + noise_allowance(minima.depth, subspace))[:, None]
-    )
-    has_alias |= (replaces & (has_alias[None] | (is_far & (is_same | fits_too)))).any(1)
+    allowed = minima.depth + noise_allowance(minima.depth, subspace, most=0.1)
+    fits_too = (minima.depth[None] <= allowed[:, None]) | (mismatch < 1e-4) | ~is_skirt
+    has_alias |= (replaces & (has_alias[None] | (is_far & fits_too))).any(1)
     is_dropped = replaces.any(0)
     minima = minima._replace(
         depth=jnp.where(is_dropped, jnp.inf, minima.depth), is_peak=minima.is_peak & ~is_dropped
@@ -84,7 +83,10 @@ def verdict(shortlist: Shortlist, sidelobe: float) -> tuple[Array, Array]:
     """The L points and each trial's status. The best point stands in for any missing peak."""
     points, depth, is_peak, _ = shortlist.minima
     worst = depth[:-1].max(0)
-    is_resolved = is_peak[:-1].all(0) & (worst < sidelobe)
+    # Beside a null that is a million times deeper, a middling one is no source either.
+    is_resolved = is_peak[:-1].all(0) & (
+        worst < jnp.minimum(sidelobe, 1e-3 + 1e6 * depth[:-1].min(0))
+    )
     as_good = jnp.minimum(2 * worst + epsilon(worst), _RIVAL_DEPTH)
     has_rival = is_peak[-1] & (depth[-1] < as_good)
     status = jnp.where(is_resolved, Status.OK, Status.UNRESOLVED)

@@ -19,6 +19,7 @@ class Expansion(NamedTuple):
     slope: Array  # (K, C, B)
     curvature: Array  # (K, K, C, B)
     gauss_newton: Array  # (K, K, C, B), the part of the curvature that is never negative
+    radial: Array  # (C, B), the slope if the direction could shrink
 
 
 class Narrowband(NamedTuple):
@@ -122,8 +123,7 @@ def _sum_over_sensors(
     overlap = residual.conj() * vectors
     gauss_newton = 2 * total((moved[:, :, None].conj() * moved[:, None]).real)
     second = -2 * total(rates[:, :, None] * rates[:, None] * overlap.real[:, None, None])
-    if bend is not None:
-        eye = jnp.eye(len(second), dtype=second.dtype)[:, :, None, None]
-        second += eye * 2 * total(bend * overlap.imag)[None, None]
+    radial = jnp.zeros_like(second[0, 0]) if bend is None else 2 * total(bend * overlap.imag)
+    second += jnp.eye(len(second), dtype=second.dtype)[:, :, None, None] * radial[None, None]
     slope = -2 * total((residual[:, None].conj() * moved).imag)
-    return Expansion(total(abs2(residual)), slope, gauss_newton + second, gauss_newton)
+    return Expansion(total(abs2(residual)), slope, gauss_newton + second, gauss_newton, radial)

@@ -38,7 +38,7 @@ class Bins(NamedTuple):
 
     def expand(self, chart: Chart, points: Array) -> Expansion:
         """One minus the spectrum, and its derivatives, at ``points (K, C, 1)``."""
-        null, slope, curvature, gauss_newton = self.expand_bins(chart, points)
+        null, slope, curvature, gauss_newton, _ = self.expand_bins(chart, points)
         reciprocal = 1 / (null + _FLOOR)
         heights = self.shares[:, None, None] * reciprocal
         pull = (heights * reciprocal)[:, None, None]
@@ -48,6 +48,7 @@ class Bins(NamedTuple):
             (pull[:, 0] * slope).sum(0),
             (pull * (curvature - outer)).sum(0),
             (pull * gauss_newton).sum(0),
+            jnp.zeros_like(null[0]),  # An error in the speed must not cost a source at the horizon.
         )
 
     def expand_bins(self, chart: Chart, points: Array) -> Expansion:
