@@ -24,7 +24,9 @@ def examples(language):
     return [
         pytest.param(block, id=f"{page.stem}-{index}")
         for page in PAGES
-        for index, block in enumerate(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S))
+        for index, block in enumerate(
+            re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+        )
     ]
 
 
@@ -34,7 +36,9 @@ def users_folder(tmp_path, monkeypatch):
     np.save("capture.npy", recordings.baseband())
     square = 0.023 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
     np.savetxt("microphones.csv", square, delimiter=",")
-    soundfile.write("room.wav", np.pad(recordings.sound(square, [[130, 25]]), ((1, 1), (0, 0))).T, 16_000)
+    soundfile.write(
+        "room.wav", np.pad(recordings.sound(square, [[130, 25]]), ((1, 1), (0, 0))).T, 16_000
+    )
     shutil.copytree(ROOT / "examples", "examples")
     scenario = Path("examples/sweep.toml")
     scenario.write_text(re.sub(r"trials = \d+", "trials = 10", scenario.read_text()))
@@ -69,7 +73,10 @@ def test_links():
             assert path.exists(), (page.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
-                assert anchor in [heading.replace(" ", "-") for heading in headings], (page.name, anchor)
+                assert anchor in [heading.replace(" ", "-") for heading in headings], (
+                    page.name,
+                    anchor,
+                )
 
 
 def test_the_api_reference_lists_every_public_name_and_argument():
