@@ -1,4 +1,4 @@
-"""The README and the docs: their examples run, their links lead somewhere, their API is the real one."""
+"""The README and the docs: examples run, links lead somewhere, and the API is the real one."""
 
 import importlib
 import inspect
