@@ -126,7 +126,9 @@ def test_wideband_in_every_format_in_blocks_and_in_the_library(run, tmp_path, mo
     levels = np.array([2000, 2000, 3000, 5000])
     noise = (levels[:, None] * np.random.default_rng(1).normal(size=x.shape)).astype(np.int16)
     assert jaxdoa.estimate_wideband(noise, positions, 16_000, 2).status == jaxdoa.Status.UNRESOLVED
-    noisy = jaxdoa.estimate_wideband(noise + (x * 2**15).astype(np.int16), positions, 16_000, 2)
+    # One source: with two, four sensors barely identify their noise powers.
+    lone = (recordings.sound(positions, [20.0]) * 2**15).astype(np.int16)
+    noisy = jaxdoa.estimate_wideband(noise + lone, positions, 16_000, 1)
     # White noise has the share of its power that the band has of the whole.
     share = len(noisy.frequencies) * np.diff(noisy.frequencies)[0] / 8000
     np.testing.assert_allclose(noisy.noise, levels**2 * share, rtol=0.2)

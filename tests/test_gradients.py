@@ -94,7 +94,7 @@ def test_vmapped_gradients_on_exact_scaled_dead_and_invalid_trials(method, searc
         assert np.sum(gradient * scale * change).real == pytest.approx(1, abs=1e-3)
 
 
-def test_forward_and_reverse_mode_on_the_tuned_path():
+def test_forward_and_reverse_mode_on_the_tuned_path(x64):
     covariances = reference.example1(20, trials=20)  # Half of these take the fallback.
     direction = reference.example1(5, trials=20)
 
@@ -108,7 +108,7 @@ def test_forward_and_reverse_mode_on_the_tuned_path():
         for moved in (covariances + 1e-3 * direction, covariances - 1e-3 * direction)
     )
     for found in (forward, (gradient * direction).sum((1, 2)).real):
-        np.testing.assert_allclose(found, (ahead - behind) / 2e-3, rtol=0.01, atol=2e-4)
+        np.testing.assert_allclose(found, (ahead - behind) / 2e-3, rtol=1e-3, atol=2e-5)
 
 
 def test_the_bound_and_the_likelihood_are_differentiable(x64):
