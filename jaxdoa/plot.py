@@ -84,9 +84,7 @@ def plot_spectrum(
     for mark, angle in zip(marks, found, strict=True):
         axes.axvline(mark, color=_COLOURS[5], lw=0.8, ls="--")
         place = axes.get_xaxis_transform()
-        axes.text(
-            mark, 0.98, f"{angle:.2f}° ", transform=place, rotation=90, ha="right", va="top"
-        )
+        axes.text(mark, 0.98, f"{angle:.2f}° ", transform=place, rotation=90, ha="right", va="top")
     axes.set_ylim(top=-0.2 * axes.get_ylim()[0])  # Room for the labels.
     axes.set(xlabel=_angle_label(region), ylabel="Spectrum (dB)", xlim=region.span)
     axes.grid(color="0.9")
