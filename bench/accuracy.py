@@ -11,10 +11,7 @@ from bench.measure import covariances, estimator, print_table, rmse
 from jaxdoa.experiments.paper import EXAMPLE_1
 
 METHODS: dict[str, dict[str, Any]] = {
-    **{
-        name: {"method": name}
-        for name in ("music", "phase1", "phase2", "phase3", "imlse", "ilsse", "ml")
-    },
+    **{name: {"method": name} for name in jaxdoa.estimator.METHODS},
     "ml, correlated": {"method": "ml", "correlated": True},
     "phase2, root": {"search": "root"},
     "phase2, esprit": {"search": "esprit"},

@@ -7,7 +7,7 @@ import jaxdoa
 from bench.measure import compiled, covariances, print_table, race
 from jaxdoa.experiments.paper import EXAMPLE_1
 
-M, L, N, GRID, TRIALS = 8, 2, 500, 128, 5000
+M, L, N, GRID, TRIALS = 8, 2, 500, 96, 5000
 
 # Real operations by the textbook counts: reduction, 23 bisections, two solves, back-transformation.
 _EIGENPAIRS = 16 * M**3 // 3 + 23 * 4 * M * L + 2 * 8 * M * L + 8 * M * M * L

@@ -44,11 +44,15 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def closest(mistake: Any, choices: Collection[str]) -> str | None:
+    """The choice that was probably meant, if any is close."""
+    return next(iter(difflib.get_close_matches(str(mistake).lower(), list(choices), n=1)), None)
+
+
 def suggestion(mistake: Any, choices: Collection[str]) -> str:
     """The choices, led by the one that was probably meant."""
-    close = difflib.get_close_matches(str(mistake).lower(), list(choices), n=1)
-    listed = f"choose from {', '.join(choices)}"
-    return f"did you mean {close[0]!r}? Otherwise {listed}" if close else listed
+    close, listed = closest(mistake, choices), f"choose from {', '.join(choices)}"
+    return f"did you mean {close!r}? Otherwise {listed}" if close else listed
 
 
 def as_real(name: str, values: Any) -> Array:

@@ -127,7 +127,7 @@ def make_plan(
     check_search(search, region, grid)
     stopping = None
     if one_of("method", method, METHODS) not in DIRECT:
-        stopping = checked_stopping(*limits, dtype, default_cap=100 if method == "ml" else 500)
+        stopping = checked_stopping(*limits, dtype, method)
     elif any(limit is not None for limit in limits):
         raise ValueError(f"{method} does not iterate; leave out tolerance and max_iterations")
     if correlated and method != "ml":

@@ -181,7 +181,7 @@ def estimate_bins(
     count = checked_num_sources(num_sources, array.num_sensors)
     stopping = None
     if one_of("for wideband recordings, method", method, (*DIRECT, *ITERATIVE)) in ITERATIVE:
-        stopping = checked_stopping(None, None, covariances.dtype, default_cap=500)
+        stopping = checked_stopping(None, None, covariances.dtype, method)
     # An alias moves from bin to bin, so the upper bins' aliases do not add up.
     region, _ = plan_search(array, sector, None, elevation, warns=False)
     fit = fit_subspace(covariances, stopping, count, method)

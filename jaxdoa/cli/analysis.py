@@ -149,15 +149,13 @@ def _prepared(
         covariances = (covariances.T / scales).T
     if subarray_size is None:
         return covariances, scales[:, None]
-    # Each entry is the mean over the subarrays in which both of its sensors are live.
-    is_live = np.einsum("...mm->...m", covariances) != 0
-    shares = np.asarray(
-        spatial_smoothing(1.0 * is_live[:, None] * is_live[:, :, None], subarray_size)
-    ).real
     smoothed = np.asarray(spatial_smoothing(covariances, subarray_size))
-    if is_live.all():
-        return smoothed, scales[:, None]
-    return smoothed / np.maximum(shares, 1e-9), scales[:, None]
+    is_live = np.einsum("...mm->...m", covariances) != 0
+    if not is_live.all():
+        # Each entry is the mean over the subarrays in which both of its sensors are live.
+        shares = spatial_smoothing(1.0 * is_live[:, None] * is_live[:, :, None], subarray_size)
+        smoothed = smoothed / np.maximum(np.asarray(shares).real, 1e-9)
+    return smoothed, scales[:, None]
 
 
 def _counted(

@@ -1,7 +1,6 @@
 """Find the directions of the sources in a recording or a covariance."""
 
 import argparse
-import contextlib
 import warnings
 from pathlib import Path
 
@@ -117,9 +116,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     """Read, estimate and report, in double precision where the device has it."""
     check_destinations(options)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(jax.default_backend() != "tpu"))
-        caught = stack.enter_context(warnings.catch_warnings(record=True))
+    is_double = jax.default_backend() != "tpu"
+    with jax.enable_x64(is_double), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         inputs = open_inputs(options)
         findings = analyse(inputs, options)

@@ -18,7 +18,7 @@ def simulate_snapshots(
     key: Array, scenario: Scenario, trials: int, *, draw: int = 0, dtype: Any = jnp.complex64
 ) -> Array:
     """Snapshots ``(trials, M, N)``. ``draw`` picks the noise powers if they are random."""
-    mixing = np.hstack([scenario.mixing(draw), np.diag(np.sqrt(scenario.noise(draw)))])
+    mixing = _colouring(scenario, draw)
     shape = (whole_number("trials", trials, 1), mixing.shape[1], scenario.num_snapshots)
     white = jax.random.normal(key, shape, dtype)
     return jnp.einsum("mk,tkn->tmn", mixing.astype(white.dtype), white, precision=HIGHEST)
@@ -36,10 +36,14 @@ def simulate_covariance(
     return draw_wishart(key, root, scenario.num_snapshots, whole_number("trials", trials, 1))
 
 
+def _colouring(scenario: Scenario, draw: int) -> np.ndarray:
+    """``[A P^1/2, Q^1/2]``, which turns L + M white waveforms into snapshots."""
+    return np.hstack([scenario.mixing(draw), np.diag(np.sqrt(scenario.noise(draw)))])
+
+
 def covariance_root(scenario: Scenario, draw: int) -> np.ndarray:
     """The Cholesky factor of the exact covariance, by QR, which holds at any SNR."""
-    factors = np.hstack([scenario.mixing(draw), np.diag(np.sqrt(scenario.noise(draw)))])
-    upper = np.linalg.qr(factors.conj().T, mode="r")
+    upper = np.linalg.qr(_colouring(scenario, draw).conj().T, mode="r")
     return (upper * np.sign(upper.diagonal().real)[:, None]).conj().T
 
 

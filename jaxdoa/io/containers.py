@@ -141,7 +141,6 @@ def choose(
         catalogue[variable]
         .open()
         ._replace(
-            variable=variable,
             sample_rate=_setting(catalogue, variable, _RATES),
             frequency=_setting(catalogue, variable, _FREQUENCIES),
         )

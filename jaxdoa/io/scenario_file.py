@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdoa.arrays import SensorArray
-from jaxdoa.checks import suggestion
+from jaxdoa.checks import closest, suggestion
 from jaxdoa.experiments.design import OPTIONS, Design
 from jaxdoa.experiments.scenario import PARAMETERS, RandomNoise, Scenario
 from jaxdoa.io.positions import parse_array, read_positions
@@ -72,7 +72,7 @@ def _parsed(text: str) -> dict[str, Any]:
         flags=re.MULTILINE,
     )
     title = re.match(r"\s*(\w+)[^=\[\n]*\n", text)
-    if title and "did you mean" not in suggestion(title[1], _KEYS):
+    if title and not closest(title[1], _KEYS):
         text = "\n" * title[0].count("\n") + text[title.end() :]
     try:
         return tomllib.loads(text)

@@ -21,7 +21,6 @@ class Stored(NamedTuple):
     sensor_axis: int | None = None
     sample_rate: float | None = None
     frequency: float | None = None
-    variable: str | None = None
 
 
 def matrix_shape(origin: object, shape: tuple[int, ...]) -> tuple[int, int]:

@@ -29,6 +29,7 @@ from jaxdoa.search.grid import Tables, build_tables
 from jaxdoa.search.mesh import build_mesh
 from jaxdoa.search.peaks import Peaks, report
 from jaxdoa.search.region import Grid, Region
+from jaxdoa.search.shortlist import comes_round
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import in_users_units
 from jaxdoa.subspace.screening import screen
@@ -93,7 +94,7 @@ def _best_descent(
     def attempt(index: Array, best: Descent) -> Descent:
         is_last = index == len(starts)
         fresh = guess_at(problem, starts[jnp.minimum(index, len(starts) - 1)], noise, correlated)
-        start = jax.tree.map(lambda old, new: jnp.where(is_last, old, new), best.guess, fresh)
+        start = select(is_last, best.guess, fresh)
         brief = jnp.minimum(_AUDITION_STEPS, stopping.max_iterations)
         limits = Stopping(
             jnp.where(is_last, stopping.tolerance, _AUDITION_TOLERANCE),
@@ -142,7 +143,7 @@ def _status(problem: Problem, best: Descent, start_status: Array) -> Array:
     if isinstance(mesh.chart, Line):
         # Where the sector's ends look alike, a descent that stops at one may belong at the other.
         turns = (positions - positions[:1]) * (mesh.chart.high - mesh.chart.low)
-        ends_meet = (abs(turns - jnp.round(turns)).max() < 0.25) & (abs(turns).max() > 0.5)
+        ends_meet = comes_round(turns[:, 0])
         is_at_end = mesh.chart.is_on_rim(guess.points).any(0)
         status = jnp.where(ends_meet & is_at_end, jnp.int32(Status.AMBIGUOUS), status)
     is_mendable = (start_status == Status.OK) | (start_status == Status.UNRESOLVED)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdoa.arrays import SensorArray, check_array, checked_angles, steering
+from jaxdoa.arrays import SensorArray, check_array, steering
 from jaxdoa.checks import as_complex, checked_covariance, whole_number
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.model import batch_shape, checked_model, negative_log_likelihood
@@ -80,9 +80,8 @@ def refine(
     start = checked_model(array, angles, 1.0, noise, elevation)
     batch = batch_shape(covariance.shape[:-2], start.noise.shape[:-1])
     real = covariance.real.dtype
-    points = checked_angles(array, angles, elevation).astype(real)
-    points = points[..., 0] if array.is_linear or elevation is not None else points
     rank = 1 if array.is_linear or elevation is not None else 2
+    points = (start.angles[..., 0] if rank == 1 else start.angles).astype(real)
     trials = (
         jnp.broadcast_to(covariance, batch + covariance.shape[-2:]),
         jnp.broadcast_to(points, batch + points.shape[-rank:]),

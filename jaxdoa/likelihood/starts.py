@@ -72,8 +72,8 @@ def _greedy_beams(problem: Problem, tables: Tables, noise: Array, count: int) ->
         """``aᴴ W v`` for every steering vector a of the grid."""
         return jnp.matmul(tables.steering.T.conj(), scaled(vector, weights), precision=HIGHEST)
 
-    def add_column(output: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
-        entries, weight, row = column[0][:-1], column[0][-1].real, column[1]
+    def add_column(output: Array, column: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        entries, weight, row = column
         return output + (response(entries) * row[:, None]).real * weight[None], None
 
     def pick(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
@@ -90,8 +90,7 @@ def _greedy_beams(problem: Problem, tables: Tables, noise: Array, count: int) ->
 
     whole = abs2(weights).sum(0)
     silent = jnp.zeros((points.shape[1], len(whole)), whole.dtype)
-    columns = jnp.concatenate([whitened.swapaxes(0, 1), weights[:, None]], axis=1)
-    output = lax.scan(add_column, silent, (columns, tables.steering))[0]
+    output = lax.scan(add_column, silent, (whitened.swapaxes(0, 1), weights, tables.steering))[0]
     start: tuple[Array, ...] = (
         jnp.zeros_like(whitened) + identity(size),
         output,

@@ -38,6 +38,11 @@ def sidelobe_depth(subspace: Subspace) -> float:
     return min(max(depth, 0.3), 0.75)
 
 
+def comes_round(turns: Array) -> Array:
+    """Whether two directions, whose phases ``(M, ...)`` differ by this, are nearly aliases."""
+    return (abs(turns).max(0) > 0.5) & (abs(turns - jnp.round(turns)).max(0) < 0.25)
+
+
 def start_shortlist(minima: Minima) -> Shortlist:
     """L minima that are known to be distinct peaks, and an empty place."""
     blank = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[..., :1, :]), minima)
@@ -61,7 +66,7 @@ def merge(
     is_far = abs2(apart).sum(0) > jnp.minimum(0.5 / mesh.aperture, 0.1) ** 2
     # The skirt of a null near one edge of the sector comes round again at the opposite edge.
     on_rim = mesh.chart.is_on_rim(minima.points)
-    is_skirt = (on_rim[:, None] | on_rim[None]) & (abs(turns).max(0) > 0.5) & (mismatch < 0.25)
+    is_skirt = (on_rim[:, None] | on_rim[None]) & comes_round(turns)
     is_same = mismatch < 5 * phase_tolerance(key)
 
     # On each pair's axes: [the one that stays, the one that goes].
