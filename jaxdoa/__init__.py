@@ -4,7 +4,7 @@ The names here, and those in ``__all__`` of `jaxdoa.experiments`, `jaxdoa.io` an
 are the public interface. Everything else may change.
 """
 
-from jaxdoa import aliases, experiments, io
+from jaxdoa import aliases, experiments, io, serialization
 from jaxdoa.arrays.geometries import coprime, nested, uca, ula, ura
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import SensorArray
@@ -43,6 +43,7 @@ from jaxdoa.wideband.estimator import WidebandResult, estimate_wideband
 __version__ = "0.2.0"
 
 aliases.register_aliases()
+serialization.register_for_export()
 
 __all__ = [
     "AliasingWarning",

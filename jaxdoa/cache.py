@@ -4,12 +4,12 @@ import contextlib
 import functools
 import gc
 import hashlib
+import math
 import os
 import pickle
 import platform
 import sys
 import threading
-import uuid
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -21,9 +21,9 @@ import jax
 import jaxlib
 import numpy as np
 import scipy.linalg  # noqa: F401  Every program calls its LAPACK, and it loads slowly beside XLA.
-from jax.experimental import serialize_executable
-from jax.extend.backend import register_backend_cache
 
+from jaxdoa import unstable
+from jaxdoa.settings import Settings, current_settings
 from jaxdoa.store import Store, default_folder
 
 Types = tuple[tuple[tuple[tuple[int, ...], Any], ...], ...]  # Lists of shapes and dtypes.
@@ -34,6 +34,10 @@ _MAX_PROGRAMS = 64
 # The higher levels take a fifth longer over these kernels, and make them no faster.
 _OPTIONS = {"xla_backend_optimization_level": 1}
 _ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+# XLA reads these once, when it starts: perhaps before they are changed, and perhaps after.
+_FIRST_XLA_FLAGS = os.environ.get("XLA_FLAGS")
+_LEAST_SECONDS_TO_KEEP = "jax_persistent_cache_min_compile_time_secs"
 
 _tracing = threading.RLock()
 _store: Store | None = None
@@ -89,8 +93,7 @@ class Program:
             _announce()
         arguments = [[jax.ShapeDtypeStruct(*leaf) for leaf in part] for part in types]
         whole: Any = functools.partial(function, *static)
-        # What JAX loads from its own cache cannot be stored again, so it must not find this.
-        whole.__name__ = f"jaxdoa_{uuid.uuid4().hex}" if name else "jaxdoa"
+        whole.__name__ = "stored_by_jaxdoa" if name else "jaxdoa"
         with (
             _without_mesh(),
             _without_collection(),
@@ -114,36 +117,71 @@ class Program:
 
     def _compile(self, lowered: Any, store: Store | None, name: str | None) -> None:
         try:
-            compiled = lowered.compile(self._options)
+            with _out_of_jaxs_cache if name else contextlib.nullcontext():
+                compiled = unstable.compile_with(lowered, self._options)
         except Exception as error:
             self._compiled.set_exception(error)
             return
         if store and name:
             with contextlib.suppress(Exception):  # Not every program can be serialised.
-                content = self.shapes, serialize_executable.serialize(compiled)
+                content = self.shapes, unstable.serialize(compiled)
                 store.write(name, zlib.compress(pickle.dumps(content), 1))
         self._compiled.set_result(compiled)
 
 
 def program(
-    function: Callable[..., Any], static: tuple[Any, ...], types: Types, on_one_core: bool
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    types: Types,
+    on_one_core: bool,
+    settings: Settings,
 ) -> Program:
     """The program for ``function(*static, *arguments)``, where each argument is a list.
 
     ``on_one_core`` is for a caller that keeps every core busy with threads of its own.
+    ``settings`` are those in force.
     """
     with _tracing:  # Two threads that want one program must not both make it.
-        return _program(function, static, types, on_one_core, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        return _program(function, static, types, on_one_core, settings)
 
 
 @functools.lru_cache(_MAX_PROGRAMS)
 def _program(
-    function: Callable[..., Any], static: Any, types: Types, on_one_core: bool, is_double: bool
+    function: Callable[..., Any], static: Any, types: Types, on_one_core: bool, settings: Settings
 ) -> Program:
     return Program(function, static, types, on_one_core)
 
 
-register_backend_cache(_program, "jaxdoa's programs")  # So that `jax.clear_caches` frees them.
+unstable.clear_with_jax(_program, "jaxdoa's programs")
+
+
+class _OutOfJaxsCache:
+    """Keeps JAX from storing what is compiled meanwhile.
+
+    A copy there would never be read while ours exists, and a program that XLA has loaded from it
+    cannot be stored again. The flag is the whole process's, so the last thread to leave resets it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._threads, self._before = threading.Lock(), 0, None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._threads += 1
+            if (seconds := getattr(jax.config, _LEAST_SECONDS_TO_KEEP, math.inf)) != math.inf:
+                self._before = seconds  # type: ignore[assignment]
+                jax.config.update(_LEAST_SECONDS_TO_KEEP, math.inf)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._threads -= 1
+            if not self._threads and self._before is not None:
+                if getattr(jax.config, _LEAST_SECONDS_TO_KEEP) == math.inf:  # Or the user set it.
+                    jax.config.update(_LEAST_SECONDS_TO_KEEP, self._before)
+                self._before = None
+
+
+_out_of_jaxs_cache = _OutOfJaxsCache()
 
 
 def _without_mesh() -> Any:
@@ -166,12 +204,9 @@ def _load(content: bytes | None) -> tuple[Any, Any] | None:
     if content is None:
         return None
     try:
-        shapes, (code, inputs, outputs) = pickle.loads(zlib.decompress(content))
-        device = jax.local_devices(backend="cpu")[:1]
+        shapes, stored = pickle.loads(zlib.decompress(content))
         _link_lapack()
-        return shapes, serialize_executable.deserialize_and_load(
-            code, inputs, outputs, "cpu", device
-        )
+        return shapes, unstable.deserialize(stored, jax.local_devices(backend="cpu")[0])
     except Exception:  # Whatever is wrong with it, compiling again is the cure.
         return None
 
@@ -189,17 +224,9 @@ def _name(function: Callable[..., Any], static: tuple[Any, ...], types: Types) -
     described = f"{function.__module__}.{function.__qualname__} {static!r} {types!r}"
     if " at 0x" in described:
         return None
-    settings = [getattr(jax.config, name) for name in _SETTINGS], os.environ.get("XLA_FLAGS")
+    settings = current_settings(), _FIRST_XLA_FLAGS, os.environ.get("XLA_FLAGS")
     device = jax.local_devices(backend="cpu")[0].id
     return hashlib.sha256(f"{_environment()} {settings} {device} {described}".encode()).hexdigest()
-
-
-# Those of JAX's that change what is compiled.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_threefry_partitionable",
-)
 
 
 @functools.cache

@@ -12,16 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdoa.devices import is_on_host
+
 
 class RealSamplesWarning(Warning):
     """Real numbers were taken as complex baseband, in which they tell no angle from its mirror."""
-
-
-def is_on_host(values: Any) -> bool:
-    """Whether NumPy can read the values for nothing."""
-    if isinstance(values, jax.core.Tracer):
-        return False
-    return not isinstance(values, Array) or [d.platform for d in values.devices()] == ["cpu"]
 
 
 def warn_if_real(values: Any, name: str) -> None:

@@ -219,14 +219,16 @@ def _by_subspace(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
 
 
 def _by_likelihood(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
-    if is_sparse := plan.method == "sbl":
-        start, fit = learn_sparse(covariance, plan.where, plan.num_sources)
-    else:
-        start, fit = _by_subspace(plan._replace(method="phase3", stopping=None), covariance)
     assert plan.stopping
-    settings = plan.where, plan.stopping, plan.assumed, is_sparse
-    peaks, noise, steps = maximize(covariance, start, fit.noise, *settings)
-    return peaks, fit._replace(noise=noise, iterations=steps)
+    start, first = _by_subspace(plan._replace(method="phase3", stopping=None), covariance)
+    peaks, fit = maximize(covariance, start, first.noise, plan.where, plan.stopping, plan.assumed)
+    return peaks, first._replace(noise=fit.noise, iterations=fit.iterations)
+
+
+def _by_sparse_learning(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+    assert plan.stopping
+    start = learn_sparse(covariance, plan.where, plan.num_sources)
+    return maximize(covariance, *start, plan.where, plan.stopping, plan.assumed, is_local=True)
 
 
 def _by_beams(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
@@ -237,7 +239,7 @@ _RUNNERS: dict[str, Callable[[Plan, Array], tuple[Peaks, Fit]]] = {
     **dict.fromkeys((*DIRECT, *ITERATIVE), _by_subspace),
     "ml": _by_likelihood,
     **dict.fromkeys(BEAMFORMERS, _by_beams),
-    "sbl": _by_likelihood,
+    "sbl": _by_sparse_learning,
     "coarray": _by_subspace,
 }
 METHODS = tuple(_RUNNERS)

@@ -31,6 +31,7 @@ from jaxdoa.status import Status
 from jaxdoa.subspace import fit, two_phase
 from jaxdoa.subspace.fit import Subspace
 from jaxdoa.subspace.screening import screen
+from jaxdoa.subspace.spans import with_orthonormal_basis
 
 
 class NoiseEstimate(NamedTuple):
@@ -115,7 +116,7 @@ def find_peaks(
     subspace = _checked_subspace(subspace, check_sensors(array).num_sensors)
     _, plan = plan_search(array, sector, grid, elevation)
     check_search(search, plan)
-    return locate(subspace, plan, search)
+    return locate(subspace, plan, search, is_orthonormal=False)
 
 
 def _checked_subspace(subspace: Any, num_sensors: int) -> Subspace:
@@ -146,7 +147,10 @@ def _masked(_: None, trials: tuple[Array], count: int) -> Subspace:
 def _noise(_: None, trials: tuple[Array, Array]) -> NoiseEstimate:
     covariance, basis = trials
     cov = screen(covariance, basis.shape[1])
-    noise, fallback = two_phase.estimate_noise(cov, basis.astype(cov.matrix.dtype))
+    given = Subspace(basis.astype(cov.matrix.dtype), cov.powers, jnp.zeros_like(cov.scale, "int32"))
+    basis, _, status = with_orthonormal_basis(given)
+    noise, fallback = two_phase.estimate_noise(cov, basis)
+    cov = cov._replace(scale=jnp.where(status == Status.INVALID_INPUT, 0, cov.scale))
     return NoiseEstimate(fit.in_users_units(cov, noise), fallback & cov.is_valid)
 
 
@@ -160,7 +164,7 @@ def _whitened(_: None, trials: tuple[Array, Array], count: int) -> Subspace:
 
 
 def _spectrum(shared: tuple[Response, Array], subspace: Subspace) -> Array:
-    basis, weights, status = normalized(subspace)
+    basis, weights, status = normalized(with_orthonormal_basis(subspace))
     response, angles = in_precision(shared[0], weights.dtype), shared[1].astype(weights.dtype)
     directions = toward(response, angles.reshape(-1, angles.shape[-1]))
 

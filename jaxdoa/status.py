@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdoa.checks import is_on_host
+from jaxdoa.devices import committed_device, is_on_host
 
 
 class Status(enum.IntEnum):
@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
 def is_ok(status: Any) -> Any:
     """``status == OK``. On a CPU it is done by NumPy, as JAX would compile for each shape."""
     if isinstance(status, jax.Array) and is_on_host(status):
-        return jax.device_put(np.asarray(status) == Status.OK)
+        return jax.device_put(np.asarray(status) == Status.OK, committed_device([status]))
     return status == Status.OK.value
 
 

@@ -1,6 +1,5 @@
 """An array known by its response, as a function or a measured table, and not by its positions."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun  # type: ignore[attr-defined]
 from jax.typing import ArrayLike
 
 from jaxdoa.arrays.splines import fit_spline
+from jaxdoa.arrays.traced import trace
 from jaxdoa.checks import concrete
 from jaxdoa.shapes import Shaped
 
@@ -31,6 +30,10 @@ class Manifold:
 
     "Angles" are then the parameters: ``(..., L)`` if K is one, and otherwise ``(..., L, K)``,
     in ascending order of the first.
+
+    This is a pytree whose leaves are the arrays that ``response`` closes over. Manifolds whose
+    functions take the same steps share their compiled programs. One can be pickled if its
+    function can: one from a module's top level, say, or a `functools.partial` of that.
 
     >>> import jaxdoa
     >>> places = jnp.arange(-2.0, 2.5, 0.5)
@@ -59,18 +62,16 @@ class Manifold:
         self.limits, self.steps = _checked_extent(limits, steps)
         if not callable(response):
             raise ValueError("response is not a function; for a table, use Manifold.from_table")
-        middle = jnp.asarray(np.mean(self.limits, axis=1), float)
-        traced, shape = jax.make_jaxpr(lambda x: jnp.asarray(response(x)), return_shape=True)(
-            middle
-        )
+        middle = np.mean(self.limits, axis=1).astype(jax.dtypes.canonicalize_dtype(float))
+        traced = trace(response, middle)
+        shape = traced.code.jaxpr.outvars[0].aval
         if shape.ndim != 1 or shape.shape[0] < 2:
             raise ValueError(
                 f"the response to {len(middle)} parameters has shape {shape.shape}; it must be "
                 "(M,), for at least two sensors"
             )
         self.num_sensors = shape.shape[0]
-        is_table = isinstance(response, _Table)
-        self.response = response if is_table else _Traced(traced.consts, _Code(traced.jaxpr))
+        self.response = response if isinstance(response, _Table) else traced
 
     @classmethod
     def from_table(
@@ -108,25 +109,9 @@ class Manifold:
         return f"Manifold({self.num_sensors} sensors, limits={self.limits}, steps={self.steps})"
 
 
-class _Code:
-    """A user's function as JAX traced it. It equals only itself, and is never stored on disk."""
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Traced:
-    constants: list[Any]
-    code: _Code = dataclasses.field(metadata={"static": True})
-
-    def __call__(self, parameters: Array) -> Array:
-        function = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, self.constants))
-        return function(parameters.astype(self.code.jaxpr.invars[-1].aval.dtype))[0]
-
-
 class _Table(NamedTuple):
+    """Pickles and exported functions name this class."""
+
     knots: tuple[Any, ...]  # Ascending degrees, for each parameter.
     pieces: Any  # (cells of each parameter..., 4 for each..., M): powers of the offset in a cell
 

@@ -87,6 +87,14 @@ class SensorArray:
         array.positions, array._hint = leaves[0], hint
         return array
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"positions": self.positions, "_hint": self._hint}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.positions, self._hint = state["positions"], state["_hint"]
+        if "_layout" in state:  # From version 0.1, which took fewer arrays for lines.
+            self.layout = state["_layout"]
+
     def __repr__(self) -> str:
         return f"SensorArray({self.positions!r})"
 

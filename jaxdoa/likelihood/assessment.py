@@ -88,7 +88,8 @@ def assess(
     The likelihood is fitted from the angles. Each variance is the Cramér-Rao bound there, widened
     by as much as the model misfits, plus the squared distance to the fit. A trial is ok if leaving
     out the weakest source spoils the fit, no other direction fits nearly as well, and no standard
-    error is above 3 degrees. The result has no derivative.
+    error is above 3 degrees. Every derivative of the result is zero, by design: it judges an
+    estimate, and is not one.
 
     Args:
         cov: The sample covariances.

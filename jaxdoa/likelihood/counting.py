@@ -28,7 +28,7 @@ def count_sources(
     The usual MDL (Wax and Kailath 1985) counts every noisy sensor as a source. This one fits
     ``B Bᴴ + Q``, with k columns in B and any diagonal Q, and charges ``ln(N) / 2`` for each of the
     ``k (2M - k)`` further parameters. It counts at most ``M - √M``, beyond which that model fits
-    anything, and coherent sources count as one.
+    anything, and coherent sources count as one. A count has no derivative.
 
     >>> import numpy as np
     >>> int(count_sources(np.diag([1.0, 1, 20, 50]) + 3 * np.ones((4, 4)), 500))

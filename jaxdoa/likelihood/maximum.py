@@ -1,7 +1,7 @@
 """Stochastic maximum likelihood under nonuniform noise: the best of several descents."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,7 +24,7 @@ from jaxdoa.likelihood.starts import guess_at, nearby_starts, starting_points
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.inverse import invert
-from jaxdoa.linalg.small import abs2, add_diagonal, diagonal, identity, select
+from jaxdoa.linalg.small import abs2, add_diagonal, diagonal, identity, scaled, select
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.charts import Line, separation
 from jaxdoa.search.mesh import build_mesh
@@ -32,8 +32,9 @@ from jaxdoa.search.peaks import Peaks, points_of, report
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.shortlist import comes_round
 from jaxdoa.status import Status
-from jaxdoa.subspace.fit import in_users_units
+from jaxdoa.subspace.fit import Fit, finish, whiten
 from jaxdoa.subspace.screening import screen
+from jaxdoa.subspace.spans import spanned
 from jaxdoa.subspace.stopping import Stopping
 
 # Each start gets this far before they are compared; only the best goes on.
@@ -64,10 +65,11 @@ def maximize(
     stopping: Stopping,
     assumed: Assumptions,
     is_local: bool = False,
-) -> tuple[Peaks, Array, Array]:
-    """Improve an estimate: the angles, the noise powers and the number of steps taken.
+) -> tuple[Peaks, Fit]:
+    """Improve an estimate. The fit's subspace is the span of the peaks' steering vectors.
 
-    Unless ``is_local``, a beamformer's peaks are tried as well.
+    If ``is_local``, it stays near the start. Otherwise a beamformer's peaks are tried as well, and
+    the subspace is left out, for the caller to keep the start's.
     """
     batch_shape = start.status.shape
     count = start.angles.shape[len(batch_shape)]
@@ -82,7 +84,7 @@ def _maximize(
     space: Space,
     assumed: Assumptions,
     is_local: bool,
-) -> tuple[Peaks, Array, Array]:
+) -> tuple[Peaks, Fit]:
     covariance, start, noise = trials
     mesh, cov = build_mesh(space, *shared[:2], noise.dtype), screen(covariance, len(start.angles))
     noise = jnp.where(cov.is_live & cov.is_valid[None], noise / cov.scale[None], 1)
@@ -95,7 +97,12 @@ def _maximize(
     solution = implicit_solution(_stationary, pack(best.guess), (problem, best.guess))
     points, _, log_noise, _ = unpack(solution, best.guess)
     peaks = report(mesh, points, _status(frozen, best, start.status))
-    return peaks, in_users_units(cov, jnp.exp(log_noise)), best.steps
+    subspace: Any = None
+    if is_local:
+        weights = whiten(cov, jnp.exp(log_noise))[1]
+        steering = mesh.response.vectors(mesh.chart.frame(points).direction)
+        subspace = spanned(scaled(steering, weights[:, None]), weights, start.status)
+    return peaks, finish(cov, subspace, jnp.exp(log_noise))._replace(iterations=best.steps)
 
 
 def _best_descent(

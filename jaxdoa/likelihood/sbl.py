@@ -20,9 +20,7 @@ from jaxdoa.linalg.small import (
     diagonal,
     epsilon,
     matmul,
-    orthonormalize,
     pack,
-    scaled,
     select,
     total,
     unpack,
@@ -35,10 +33,13 @@ from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.spectrum import outer_products
 from jaxdoa.status import Status
 from jaxdoa.subspace.alternating import initial_noise
-from jaxdoa.subspace.fit import Fit, Subspace, finish, whiten
+from jaxdoa.subspace.fit import in_users_units
 from jaxdoa.subspace.screening import Screened, screen
 
 _STEPS = 60
+# Sources all over the grid can stand in for a sensor's noise and drive its power to zero, from where
+# a descent in its logarithm does not return. So that starts at this share of its ceiling or above.
+_LEAST_START = 0.1
 _MAX_TABLE = 2**26  # Numbers in the table of every direction's ``a aᴴ``.
 
 
@@ -49,8 +50,8 @@ class Learned(NamedTuple):
     noise: Array  # (M, B)
 
 
-def learn_sparse(covariance: Array, plan: Search, num_sources: int) -> tuple[Peaks, Fit]:
-    """The L strongest peaks on the grid, the span of their steering vectors, and the noise."""
+def learn_sparse(covariance: Array, plan: Search, num_sources: int) -> tuple[Peaks, Array]:
+    """The L strongest peaks on the grid, and the noise powers: a start, with no derivative."""
     footprint = sbl_footprint(plan.space, covariance.shape[-1])
     options = plan.space, num_sources
     return map_trials(_peaks, plan[1:], covariance, covariance.shape[:-2], footprint, *options)
@@ -108,7 +109,7 @@ def learned_powers(mesh: Mesh, cov: Screened, directions: Array) -> Array:
 
 def _peaks(
     shared: tuple[Response, Extent], covariance: Array, space: Space, count: int
-) -> tuple[Peaks, Fit]:
+) -> tuple[Peaks, Array]:
     shared, covariance = lax.stop_gradient((shared, covariance))
     cov = screen(covariance, count)
     mesh = build_mesh(space, *shared, cov.scale.dtype)
@@ -117,7 +118,5 @@ def _peaks(
     points = jnp.where(exists[None], points, points[:, :1])
     status = jnp.where(mesh.is_coarse, Status.COARSE_GRID, Status.OK)
     status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-    weights = whiten(cov, noise)[1]
-    steering = scaled(mesh.response.vectors(mesh.chart.frame(points).direction), weights[:, None])
-    fit = finish(cov, Subspace(orthonormalize(steering)[0], weights, status), noise)
-    return report(mesh, points, status), fit
+    noise = jnp.maximum(noise, _LEAST_START * initial_noise(cov))
+    return report(mesh, points, status), in_users_units(cov, noise)

@@ -10,27 +10,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from jaxdoa.unstable import Zero, define_primitive, is_undefined_primal
 
 Product = Callable[[Array, Array], Array]  # (I, K, B), (K, J, B) -> (I, J, B)
-
-_product_p = Primitive("small_product")
 
 
 def transposable(product: Product, left: Array, right: Array) -> Array:
     """``product(left, right)``, for factors of one type and with as many trials."""
-    return _product_p.bind(left, right, product=product)
+    return _bind(left, right, product=product) if _bind else product(left, right)
 
 
 def _type(left: Any, right: Any, product: Product) -> Any:
     return left.update(shape=(left.shape[0], *right.shape[1:]))
 
 
+def _jvp(factors: Any, changes: Any, product: Product) -> tuple[Array, Array]:
+    pairs = (changes[0], factors[1]), (factors[0], changes[1])
+    first, *rest = (transposable(product, *x) for x in pairs if Zero not in map(type, x))
+    return transposable(product, *factors), sum(rest, first)
+
+
 def _transpose(cotangent: Any, left: Any, right: Any, product: Product) -> tuple[Any, Any]:
-    if type(cotangent) is ad.Zero:
+    if type(cotangent) is Zero:
         return None, None
-    if ad.is_undefined_primal(left):
+    if is_undefined_primal(left):
         return transposable(product, cotangent, right.swapaxes(0, 1)), None
     return None, transposable(product, left.swapaxes(0, 1), cotangent)
 
@@ -50,13 +54,12 @@ def _evaluate(left: Array, right: Array, product: Product) -> Array:
     return jax.jit(product)(left, right)
 
 
-_product_p.def_impl(_evaluate)
-_product_p.def_abstract_eval(_type)
-ad.defjvp(
-    _product_p,
-    lambda change, left, right, product: transposable(product, change, right),
-    lambda change, left, right, product: transposable(product, left, change),
+_bind = define_primitive(
+    "small_product",
+    evaluate=_evaluate,
+    types=_type,
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
+    lower=lambda platform, is_exported, *factors, product: _evaluate(*factors, product),  # type: ignore[call-arg]
 )
-ad.primitive_transposes[_product_p] = _transpose
-batching.primitive_batchers[_product_p] = _batch
-mlir.register_lowering(_product_p, mlir.lower_fun(_evaluate, multiple_results=False))

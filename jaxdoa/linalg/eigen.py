@@ -28,6 +28,7 @@ from jaxdoa.linalg.small import (
     total,
     unpack,
 )
+from jaxdoa.unstable import uninitialized
 
 _MAX_TUNED_SIZE = 40
 _MAX_TUNED_COUNT = 16
@@ -92,7 +93,7 @@ def eigenpairs_in_turn(
 
     packed = stored(pack(matrix))
     shapes = jax.eval_shape(lambda x: (y := solve(x, count), second(y, data)[1]), packed)
-    pairs, found = jax.tree.map(lambda leaf: lax.empty(leaf.shape, leaf.dtype), shapes)
+    pairs, found = jax.tree.map(lambda leaf: uninitialized(leaf.shape, leaf.dtype), shapes)
     pairs, (_, found) = lax.fori_loop(np.int32(0), np.int32(2), turn, (pairs, (packed, found)))
     return pairs, found
 

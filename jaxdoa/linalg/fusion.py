@@ -13,11 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import xla_metadata
-from jax.experimental.layout import Layout, with_layout_constraint
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxdoa import unstable
 from jaxdoa.linalg import target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -66,11 +63,12 @@ def on_lanes(tree: Any) -> Any:
 
 
 def _in_order(values: Array) -> Array:
-    return _in_order_p.bind(values)
+    return _bind_in_order(values) if _bind_in_order else values
 
 
-def _constrained(values: Array) -> Array:
-    return with_layout_constraint(values, Layout(major_to_minor=tuple(range(values.ndim))))
+def _constrained(platform: str, is_exported: bool, values: Array) -> Array:
+    """`jax.export` refuses the constraint, whose form may change with the compiler."""
+    return values if is_exported else unstable.in_row_major_order(values)
 
 
 def _beside_trials(operands: Any, axes: Any) -> tuple[Array, int]:
@@ -79,12 +77,15 @@ def _beside_trials(operands: Any, axes: Any) -> tuple[Array, int]:
 
 
 # JAX's own constraint can be neither mapped in that way nor transposed.
-_in_order_p = Primitive("trials_on_lanes")
-_in_order_p.def_impl(lambda values: values)
-_in_order_p.def_abstract_eval(lambda values: values)
-ad.deflinear2(_in_order_p, lambda cotangent, _: [_in_order(cotangent)])
-batching.primitive_batchers[_in_order_p] = _beside_trials
-mlir.register_lowering(_in_order_p, mlir.lower_fun(_constrained, multiple_results=False))
+_bind_in_order = unstable.define_primitive(
+    "trials_on_lanes",
+    evaluate=lambda values: values,
+    types=lambda values: values,
+    jvp=lambda primals, tangents: (_in_order(*primals), _in_order(*tangents)),
+    transpose=lambda x, _: [None if type(x) is unstable.Zero else _in_order(x)],
+    batch=_beside_trials,
+    lower=_constrained,
+)
 
 
 def is_unrolled(count: int) -> bool:
@@ -161,4 +162,4 @@ def in_one_call(function: Callable[..., State], *args: Any) -> State:
     if target.platform() != "cpu" or not _BARRIERS_REACH_FUSION:
         return function(*args)
     hints = {"xla_cpu_small_call": "true", "inlineable": "false"}  # XLA's own, for its small loops.
-    return xla_metadata.xla_metadata_call(function, **hints)(*args)
+    return unstable.with_xla_attributes(function, **hints)(*args)

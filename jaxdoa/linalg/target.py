@@ -4,7 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
+from jaxdoa.settings import Settings
+from jaxdoa.unstable import trace_context
 
 EIGENSOLVERS = ("auto", "platform")
 
@@ -16,8 +17,9 @@ _LANE_ELEMENTS = 2**12  # A larger trial fills the registers by itself.
 # A TPU does best while a chunk stays in its vector memory; a GPU, with the fewest launches.
 _CHUNK_ELEMENTS = {"cpu": 2**22, "tpu": 3 * 2**20, "gpu": 2**26}
 
-# JAX keys its traces on this, so that one made for a CPU is never reused for a GPU.
-_target = jax.make_user_context(("cpu", "auto"))
+# JAX keys its traces on this, so that one made for a CPU is never reused for a GPU, nor one made
+# under a flag that JAX itself leaves out of its keys.
+_target = trace_context(("cpu", "auto", None))
 
 
 class Footprint(NamedTuple):
@@ -47,9 +49,11 @@ def aligned(width: int) -> int:
 
 
 @contextlib.contextmanager
-def tracing_for(platform: str, eigensolver: str = "auto") -> Iterator[None]:
+def tracing_for(
+    platform: str, eigensolver: str = "auto", settings: Settings | None = None
+) -> Iterator[None]:
     """Choose the kernels for ``"cpu"``, ``"gpu"`` or ``"tpu"``."""
-    with _target((platform, eigensolver)):
+    with _target((platform, eigensolver, settings)):
         yield
 
 

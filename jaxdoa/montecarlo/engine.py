@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdoa.estimator import run_plan
@@ -22,6 +21,7 @@ from jaxdoa.montecarlo.design import Design
 from jaxdoa.montecarlo.simulation import covariance_root, draw_wishart
 from jaxdoa.montecarlo.statistics import count_sums, tally
 from jaxdoa.status import Status
+from jaxdoa.unstable import process_allgather
 
 _COMPILING_THREADS = 4
 # Covariance entries that one device holds at a time, unless the user says otherwise.
@@ -70,7 +70,7 @@ def from_all_processes(values: np.ndarray) -> np.ndarray:
     """Every process's float64 values, stacked. They travel as integers, to keep their digits."""
     if jax.process_count() == 1:
         return values[None]
-    return np.asarray(multihost_utils.process_allgather(values.view(np.uint32))).view(np.float64)
+    return np.asarray(process_allgather(values.view(np.uint32))).view(np.float64)
 
 
 def _is_on_cpu() -> bool:

@@ -1,10 +1,12 @@
 """A sweep's folder: ``results.json``, ``results.csv`` and, until it ends, ``checkpoint.json``."""
 
 import importlib.metadata
+import itertools
 import json
 import math
 import os
 import platform
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +14,8 @@ import numpy as np
 
 from jaxdoa.files.output import to_csv, to_json
 from jaxdoa.files.text import read_text
+from jaxdoa.montecarlo.design import Design
+from jaxdoa.montecarlo.fingerprints import arguments_of, is_whole_in_its_source
 from jaxdoa.montecarlo.statistics import COLUMNS, Row, make_row
 from jaxdoa.store import write_atomically
 
@@ -70,34 +74,49 @@ def load_results(path: str | os.PathLike[str]) -> SweepResult:
         raise ValueError(f"{file} is damaged ({error!r}); run the sweep again") from None
 
 
-def save_results(folder: Path, result: SweepResult) -> None:
+def save_results(folder: Path, result: SweepResult, fingerprints: dict[str, str]) -> None:
     """The JSON goes last but for the checkpoint's removal, so a kill at any point is resumable."""
     header = [result.design["over"], *COLUMNS[1:]]
     rows = [{name: getattr(row, name) for name in COLUMNS} for row in result.rows]
     write_atomically(folder / TABLE, to_csv(header, (list(row.values()) for row in rows)))
-    _write(folder / RESULTS, result.design, {"rows": rows}, indent=1)
+    _write(folder / RESULTS, result.design, {"rows": rows, "fingerprints": fingerprints}, indent=1)
     (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
-def save_checkpoint(folder: Path, design: dict[str, Any], done: int, sums: np.ndarray) -> None:
+def save_checkpoint(
+    folder: Path, design: dict[str, Any], fingerprints: dict[str, str], done: int, sums: np.ndarray
+) -> None:
     """Python prints floats so that they read back exactly."""
     content = {"blocks_done": done, "sums": sums[..., :-1], "wrong": sums[..., -1]}
-    _write(folder / CHECKPOINT, design, content, indent=None)
+    _write(folder / CHECKPOINT, design, content | {"fingerprints": fingerprints}, indent=None)
 
 
-def claim_folder(folder: Path, design: dict[str, Any], sums: np.ndarray) -> int | None:
+def claim_folder(
+    folder: Path, sweep: Design, fingerprints: dict[str, str], sums: np.ndarray
+) -> int | None:
     """Refuse another sweep's folder. Fill ``sums`` and return the blocks done; None if all are."""
+    design = sweep.describe()
     stored = {
         name: _read(folder / name, content)
         for name, content in ((RESULTS, "rows"), (CHECKPOINT, "sums"))
         if (folder / name).exists()
     }
+    arguments = set(map(arguments_of, sweep.methods))
     for content in stored.values():
-        if differing := _differences(content["design"], design):
+        differing = _differences(content["design"], design)
+        if differing := differing or sorted(arguments & set(_changes(content, fingerprints))):
             raise ValueError(
                 f"{folder} holds the results of another sweep, which differs in "
                 f"{', '.join(differing)}; choose another folder, or move that one away"
             )
+    if CHECKPOINT in stored and (doubt := _doubt(stored[CHECKPOINT], sweep, fingerprints)):
+        names = (folder / f"checkpoint.{number}.json" for number in itertools.count(1))
+        aside = (folder / CHECKPOINT).rename(next(name for name in names if not name.exists()))
+        warnings.warn(
+            f"the sweep starts again, because {doubt}; its checkpoint is kept as {aside}",
+            stacklevel=4,
+        )
+        return 0
     if CHECKPOINT in stored:
         try:
             content = stored[CHECKPOINT]
@@ -112,8 +131,25 @@ def claim_folder(folder: Path, design: dict[str, Any], sums: np.ndarray) -> int 
     if (folder / TABLE).exists():
         raise ValueError(f"{folder} holds a {TABLE} of unknown origin; choose another folder")
     folder.mkdir(parents=True, exist_ok=True)
-    save_checkpoint(folder, design, 0, sums)
+    save_checkpoint(folder, design, {}, 0, sums)
     return 0
+
+
+def _changes(stored: dict[str, Any], fingerprints: dict[str, str]) -> list[str]:
+    old = stored.get("fingerprints")
+    old = old if isinstance(old, dict) else {}
+    return [name for name, digest in fingerprints.items() if old.get(name, digest) != digest]
+
+
+def _doubt(checkpoint: dict[str, Any], sweep: Design, fingerprints: dict[str, str]) -> str | None:
+    """Why the trials that were run may not be this sweep's, though its design is the same."""
+    if changes := _changes(checkpoint, fingerprints):
+        return f"these have changed since it was stopped: {', '.join(changes)}"
+    if "fingerprints" not in checkpoint and checkpoint.get("blocks_done"):
+        for name, method in sweep.methods.items():
+            if callable(method) and not is_whole_in_its_source(method):
+                return f"an older jaxdoa kept no record of the values in method {name!r}"
+    return None
 
 
 def _differences(old: Any, new: dict[str, Any]) -> list[str]:

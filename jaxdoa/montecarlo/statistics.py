@@ -64,6 +64,14 @@ class Row(_Fields):
     NaN if none was ok, or if some were counted by a version that did not keep this.
     """
 
+    def _replace(self, /, **changes: Any) -> "Row":  # type: ignore[override]
+        wrong_ok = changes.pop("wrong_ok", self.wrong_ok)
+        row = super()._replace(**changes)
+        row.wrong_ok = wrong_ok
+        return row
+
+    __replace__ = _replace  # For `copy.replace`.
+
 
 COLUMNS = (*Row._fields, "wrong_ok")
 

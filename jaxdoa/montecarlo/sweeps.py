@@ -1,5 +1,6 @@
 """Monte Carlo sweeps: the engine, with its checkpoints and its progress bar."""
 
+import functools
 import os
 import time
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from jaxdoa.checks import whole_number
 from jaxdoa.montecarlo import results
 from jaxdoa.montecarlo.design import Design, named_methods
 from jaxdoa.montecarlo.engine import empty_sums, from_all_processes, run_blocks
+from jaxdoa.montecarlo.fingerprints import fingerprints
 from jaxdoa.montecarlo.results import SweepResult
 from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.statistics import summarize
@@ -67,9 +69,15 @@ def sweep(
     described, sums = design.describe(), empty_sums(design)
     is_leader = jax.process_index() == 0
     folder = Path(out) if out is not None and is_leader else None
-    done = _resume(folder, design, sums)
+    at_start = fingerprints(design) if folder else {}
+    done = _resume(folder, design, at_start, sums)
     if done == _FINISHED and folder:
         return results.load_results(folder)
+
+    @functools.cache
+    def constants() -> dict[str, str]:
+        """What a function changes as it runs, such as a count of its calls, is no parameter."""
+        return dict(sorted(at_start.items() & fingerprints(design).items()))
 
     total, saved_at = design.trials * scenario.draws * len(design.values), time.monotonic()
     running = run_blocks(design, sums, done, chunk_size)
@@ -84,7 +92,7 @@ def sweep(
         for blocks in running:
             bar.update(total * blocks // design.num_blocks - bar.n)
             if folder and time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
-                results.save_checkpoint(folder, described, blocks, sums)
+                results.save_checkpoint(folder, described, constants(), blocks, sums)
                 saved_at = time.monotonic()
 
     rows = [
@@ -96,15 +104,15 @@ def sweep(
     ]
     result = SweepResult(rows, described, results.library_versions())
     if folder:
-        results.save_results(folder, result)
+        results.save_results(folder, result, constants())
     return result
 
 
-def _resume(folder: Path | None, design: Design, sums: np.ndarray) -> int:
+def _resume(folder: Path | None, design: Design, digests: dict[str, str], sums: np.ndarray) -> int:
     """Read the leader's folder, and tell every process where to start or that it was refused."""
     refusal: Exception = ValueError("process 0 refused the output folder; see its message")
     try:
-        done = results.claim_folder(folder, design.describe(), sums) if folder else 0
+        done = results.claim_folder(folder, design, digests, sums) if folder else 0
     except (ValueError, OSError) as error:
         done, refusal = _REFUSED, error
     if done is None:

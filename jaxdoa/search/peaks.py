@@ -22,6 +22,7 @@ from jaxdoa.search.spectrum import SubspaceNull, UniformNull, normalized
 from jaxdoa.shapes import FoundAngles, Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
+from jaxdoa.subspace.spans import with_orthonormal_basis
 
 _ALGEBRAIC = {"root": search_roots, "esprit": search_esprit}
 SEARCHES = ("grid", *_ALGEBRAIC)
@@ -50,7 +51,7 @@ def check_search(search: Any, plan: Search) -> None:
         raise ValueError(f"search={search!r} uses no grid; pass a sector, or use search='grid'")
 
 
-def locate(subspace: Subspace, plan: Search, search: str) -> Peaks:
+def locate(subspace: Subspace, plan: Search, search: str, is_orthonormal: bool = True) -> Peaks:
     """Search subspaces that start with any batch axes."""
     size, count = subspace.basis.shape[-2:]
     points = math.prod(plan.space.counts) if search == "grid" else 0
@@ -58,7 +59,7 @@ def locate(subspace: Subspace, plan: Search, search: str) -> Peaks:
         max(4 * size * count, points // 4), max(4 * points, size * (2 * count + 1) ** 2)
     )
     batch_shape = subspace.status.shape
-    given = plan[1:], subspace, batch_shape, footprint, plan.space, search
+    given = plan[1:], subspace, batch_shape, footprint, plan.space, search, is_orthonormal
     return map_trials(_locate, *given, resume=_from_known_peaks if search == "grid" else None)
 
 
@@ -68,9 +69,11 @@ def _from_known_peaks(
     subspace: Subspace,
     known: Peaks,
     space: Space,
-    *__: str,
+    search: str,
+    is_orthonormal: bool,
 ) -> Peaks:
     """`_locate`'s derivative needs no second search."""
+    subspace = subspace if is_orthonormal else with_orthonormal_basis(subspace)
     mesh = build_mesh(space, *shared, subspace.weights.dtype)
     points, null = points_of(mesh, known.angles), SubspaceNull(mesh.response, normalized(subspace))
     # Degrees have been rounded, so a peak at the sector's edge may have come back just inside it.
@@ -84,10 +87,14 @@ def _from_known_peaks(
 
 
 def _locate(
-    shared: tuple[Response, Extent], subspace: Subspace, space: Space, search: str
+    shared: tuple[Response, Extent],
+    subspace: Subspace,
+    space: Space,
+    search: str,
+    is_orthonormal: bool,
 ) -> Peaks:
     mesh = build_mesh(space, *shared, subspace.weights.dtype)
-    subspace = normalized(subspace)
+    subspace = normalized(subspace if is_orthonormal else with_orthonormal_basis(subspace))
     if search == "grid":
         kind = UniformNull if space.is_uniform and not space.is_traced else SubspaceNull
         null, count = kind(mesh.response, subspace), subspace.basis.shape[1]

@@ -33,7 +33,7 @@ class Subspace(NamedTuple):
     """
 
     basis: Shaped[Array, "... M L"]
-    """With orthonormal columns."""
+    """Results have orthonormal columns. As an argument, it may be any basis of the span."""
     weights: Shaped[Array, "... M"]
     """Proportional to ``Q^-1/2``; zero for a dead sensor."""
     status: Shaped[Array, "..."]

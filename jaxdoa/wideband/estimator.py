@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdoa.checks import as_array, checked_num_sources, is_on_host, one_of
+from jaxdoa.checks import as_array, checked_num_sources, one_of
+from jaxdoa.devices import committed_device, is_on_host
 from jaxdoa.search.plan import plan_search
 from jaxdoa.shapes import FoundAngles, Shaped
 from jaxdoa.status import Status, is_ok
@@ -106,7 +107,9 @@ def estimate_wideband(
     # An alias moves from bin to bin, so the upper bins' aliases do not add up.
     _, plan = plan_search(analysis.array_at(top), sector, None, elevation, warns_of_aliases=False)
     is_double = jax.dtypes.canonicalize_dtype(values.dtype) == np.float64
-    values = np.asarray(values) if is_on_host(values) else values
+    device = None
+    if is_on_host(values):
+        device, values = committed_device([values]), np.asarray(values)
     frames = framed(values.astype(np.float64 if is_double else np.float32), analysis.frame_size)
     with np.errstate(invalid="ignore"):
         bins = weigh_bins(summed_spectra(*transform(frames, analysis.bins)), analysis)
@@ -117,8 +120,8 @@ def estimate_wideband(
     is_invalid = status == Status.INVALID_INPUT.value
     status = xp.where(bins.has_signal | is_invalid, status, np.int32(Status.UNRESOLVED))
     noise = xp.where(is_invalid[..., None], np.nan, xp.nansum(xp.asarray(fit.noise), axis=-2))
-    parts = jax.device_put((noise, status, analysis.frequencies))
-    return WidebandResult(found.angles, *parts, fit.subspace)  # type: ignore[call-arg]
+    result = WidebandResult(found.angles, noise, status, analysis.frequencies, fit.subspace)  # type: ignore[arg-type]
+    return jax.device_put(result, device)
 
 
 def fit_bins(bins: Bins, num_sources: int, method: str, top: float) -> tuple[Fit, Votes]:

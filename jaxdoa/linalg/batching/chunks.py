@@ -10,14 +10,16 @@ from jax import Array, lax
 from jaxdoa.linalg.batching.stage import Leaves, Node, Outputs
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import aligned, tracing_for
+from jaxdoa.unstable import uninitialized
 
 _TPU_ROWS, _TPU_TILE = 8, 1024
+_UNKNOWN_BATCH_WIDTH = 4096  # Fills an accelerator, and wastes little if the batch is small.
 
 
 @jax.jit(static_argnums=(0, 1))
 def on_chunk(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outputs:
     """Apply a node to leaves whose trials come first."""
-    with tracing_for(platform, node.root.eigensolver):
+    with tracing_for(platform, node.root.eigensolver, node.root.settings):
         if platform == "tpu" and not node.footprint.cpu_width and len(trials[0]) % _TPU_TILE == 0:
             return _on_rows(node, shared, trials)
         each, summed = node(shared, trials_last(trials))
@@ -35,25 +37,46 @@ def _on_rows(node: Node, shared: Leaves, trials: Leaves) -> Outputs:
 def chunk_width(node: Node, platform: str, count: int) -> int:
     """The width that splits ``count`` trials evenly into the fewest chunks."""
     limit = node.footprint.width(platform)
+    if jax.export.is_symbolic_dim(count):
+        return min(limit, _UNKNOWN_BATCH_WIDTH)
     if count <= limit:
-        return count
+        return max(1, count)
     even = -(-count // -(-count // limit))
     return min(limit, aligned(even) if platform == "cpu" else even + -even % 1024)
 
 
 def in_chunks(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outputs:
     """`on_chunk` for any number of trials, in bounded memory."""
-    count = len(trials[0])
+    count = trials[0].shape[0]
     width = chunk_width(node, platform, count)
     run = functools.partial(on_chunk, node, platform, list(shared))
     if width == count:
         return run(list(trials))
-    shapes = jax.eval_shape(run, [leaf[:width] for leaf in trials])
+    shapes = jax.eval_shape(run, [chunk_type(leaf, width) for leaf in trials])
     num_values = node.root.trials.num_leaves
+    if count == 0:
+        each = jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), shapes.each)
+        return Outputs(each, jax.tree.map(jnp.zeros_like, shapes.summed))
+    if jax.export.is_symbolic_dim(count):  # An exported function may be given less than a chunk.
+        rows = jnp.arange(jax.core.max_dim(count, width))
+        trials = [leaf.at[rows].get(mode="clip") for leaf in trials]
+        trials[num_values:] = [_masked(rows < count, leaf) for leaf in trials[num_values:]]
+        each, summed = _looped(run, trials, width, num_values, shapes)
+        return Outputs(jax.tree.map(lambda leaf: leaf[:count], each), summed)
+    return _looped(run, trials, width, num_values, shapes)
+
+
+def chunk_type(leaf: Any, width: int) -> jax.ShapeDtypeStruct:
+    """That of ``width`` of a leaf's trials."""
+    return jax.ShapeDtypeStruct((width, *leaf.shape[1:]), leaf.dtype)
+
+
+def _looped(run: Any, trials: Leaves, width: int, num_values: int, shapes: Outputs) -> Outputs:
+    count = trials[0].shape[0]
 
     # The first chunk overlaps the second, which writes over it, so that nothing is padded.
-    def fill(chunks_left: Array, done: Outputs) -> Outputs:
-        nominal = count - (-(-count // width) - chunks_left) * width
+    def fill(index: Array, done: Outputs) -> Outputs:
+        nominal = count - (-(-count // width) - index) * width
         start = jnp.maximum(nominal, 0)
         chunk = [lax.dynamic_slice_in_dim(leaf, start, width) for leaf in trials]
         if shapes.summed:  # A trial that comes twice must add to the gradient once.
@@ -66,7 +89,7 @@ def in_chunks(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outp
         )
 
     empty = Outputs(
-        jax.tree.map(lambda leaf: lax.empty((count, *leaf.shape[1:]), leaf.dtype), shapes.each),
+        jax.tree.map(lambda x: uninitialized((count, *x.shape[1:]), x.dtype), shapes.each),
         jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes.summed),
     )
     return lax.fori_loop(0, -(-count // width), fill, empty)

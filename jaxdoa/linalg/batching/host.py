@@ -4,10 +4,11 @@ The number of trials alone chooses among three widths. So a new batch size compi
 no result depends on what was called before or on how many threads there are.
 """
 
+import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxdoa.cache import Program, program
-from jaxdoa.checks import is_on_host
+from jaxdoa.devices import committed_device, is_on_host
 from jaxdoa.linalg.batching.chunks import in_chunks, on_chunk
 from jaxdoa.linalg.batching.stage import Leaves, Node, Outputs
 from jaxdoa.linalg.target import aligned
@@ -54,7 +55,7 @@ def prepare(node: Node, shared: Leaves, trials: Leaves, rank: int) -> tuple[Prog
         tuple((leaf.shape, leaf.dtype) for leaf in shared),
         tuple((lead + leaf.shape[rank:], leaf.dtype) for leaf in trials),
     )
-    return program(_on_chunk, (node, width), types, width > 1), width
+    return program(_on_chunk, (node, width), types, width > 1, node.root.settings), width
 
 
 @jax.disable_jit(False)  # Thousands of tiny steps would take minutes one by one.
@@ -70,10 +71,14 @@ def run(
     compiling, width = prepare(node, shared, trials, rank)
     if meanwhile and not compiling.is_ready:
         meanwhile(_widened(compiling.shapes.each, batch_shape, width, jax.ShapeDtypeStruct))
-    compiled = compiling.wait()
+    compiled, device = compiling.wait(), committed_device((*shared, *trials))
     shared, trials = ([np.asarray(leaf) for leaf in leaves] for leaves in (shared, trials))
     if not rank:
-        return compiled(shared, trials)
+        with unchecked():
+            results = compiled(shared, trials)
+        if device or jax.config.jax_default_device:
+            results = jax.device_put(jax.device_get(results), device)
+        return checked(results, node)
 
     count, step = math.prod(batch_shape), width or 1
     flat = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in trials]
@@ -86,7 +91,7 @@ def run(
             _padded(leaf[start : start + step], width, repeats=index < num_values)
             for index, leaf in enumerate(flat)
         ]
-        with jax.enable_x64(is_double), jax.disable_jit(False):
+        with jax.enable_x64(is_double), unchecked():
             results = compiled(shared, chunk)
         for row, result in zip(rows, jax.tree.leaves(results.each), strict=True):
             row[start : start + step] = np.asarray(result)[: count - start] if width else result
@@ -99,7 +104,31 @@ def run(
         sum((part[index] for part in parts), np.zeros(leaf.shape, leaf.dtype))
         for index, leaf in enumerate(compiling.shapes.summed)
     ]
-    return jax.device_put(Outputs(each, summed), may_alias=True)
+    return checked(jax.device_put(Outputs(each, summed), device, may_alias=True), node)
+
+
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Handing a chunk to a program is no transfer of the user's, and `checked` looks for NaN."""
+    with (
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
+def checked(results: Any, node: Node) -> Any:
+    """Raise as a jitted function does, if the user is looking for NaN or for infinity."""
+    for name, test in (("nan", np.isnan), ("inf", np.isinf)):
+        is_sought = getattr(jax.config, f"jax_debug_{name}s")
+        if is_sought and any(test(np.asarray(leaf)).any() for leaf in jax.tree.leaves(results)):
+            function = node.root.function
+            raise FloatingPointError(
+                f"invalid value ({name}) encountered in {function.__module__}.{function.__name__}"
+            )
+    return results
 
 
 def _width(node: Node, count: int) -> int:

@@ -1,27 +1,26 @@
-"""One JAX primitive that maps a stage over trials.
+"""The one JAX primitive that maps a node over trials, and its rules. See the package's docstring.
 
-`vmap` lengthens its batch, and either mode of differentiation gives the same primitive with a
-derived stage. So whatever a user wraps around it, the work is done in chunks with the trials on
-the lanes, by kernels that are chosen once the platform is known.
+Its operands are the shared leaves and then those of the trials, which have one batch axis.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from jaxdoa.linalg.batching import host
-from jaxdoa.linalg.batching.chunks import chunk_width, in_chunks, on_chunk
-from jaxdoa.linalg.batching.sharding import batch_sharding, varying_alike
+from jaxdoa.linalg.batching.chunks import chunk_type, chunk_width, in_chunks, on_chunk
+from jaxdoa.linalg.batching.sharding import batch_sharding, on_each_device
 from jaxdoa.linalg.batching.stage import (
     Cotangent,
     Leaves,
+    Mask,
     Node,
     Outputs,
     Tangent,
@@ -29,69 +28,83 @@ from jaxdoa.linalg.batching.stage import (
     chosen,
     is_inexact,
 )
+from jaxdoa.unstable import Zero, define_primitive, is_undefined_primal, varying_alike
 
-_map_p = Primitive("map_trials")  # Its operands are the shared leaves, then those of the trials.
-_map_p.multiple_results = True
+_WHOLE = PartitionSpec()
 
 
 def apply(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
     """Map over the first ``rank`` axes of the trials' leaves."""
-    if host.can_run(shared, trials):
-        return host.run(node, shared, trials, rank)
     if spread := batch_sharding(trials, rank):
-        return _on_each_device(node, *spread, list(shared), list(trials))
-    return _bind(node, shared, trials, rank)
+        return _over_devices(node, *spread, list(shared), list(trials))
+    return _over_batch(node, shared, trials, rank)
+
+
+def canonical(leaf: Any) -> Any:
+    """As an array, in the precision that JAX would give it."""
+    if isinstance(leaf, (jax.Array, jax.ShapeDtypeStruct)):
+        return leaf
+    leaf = np.asarray(leaf, getattr(leaf, "dtype", None))
+    return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
 
 
 @jax.jit(static_argnums=(0, 1, 2))
-def _on_each_device(
+def _over_devices(
     node: Node, mesh: Any, spec: PartitionSpec, shared: Leaves, trials: Leaves
 ) -> Outputs:
-    names = tuple(jax.tree.leaves(tuple(spec)))
-
     def on_device(shared: Leaves, trials: Leaves) -> Outputs:
-        each, summed = _bind(node, shared, trials, len(spec))
-        return Outputs(each, [lax.psum(leaf, names) for leaf in summed])
+        each, summed = _over_batch(node, shared, trials, len(spec))
+        return Outputs(each, [lax.psum(x, tuple(jax.tree.leaves(tuple(spec)))) for x in summed])
 
-    whole = PartitionSpec()
-    if mesh.explicit_axes:
-        place = functools.partial(jax.sharding.NamedSharding, mesh)
-        shared = jax.reshard(shared, place(whole))
-        trials = jax.reshard(trials, place(spec))
-    return jax.shard_map(
-        on_device,
-        mesh=mesh,
-        in_specs=(whole, spec),
-        out_specs=Outputs(spec, whole),  # type: ignore[arg-type]
-        axis_names=frozenset(mesh.axis_names) - frozenset(mesh.manual_axes),
-    )(shared, trials)
+    return on_each_device(on_device, mesh, (_WHOLE, spec), Outputs(spec, _WHOLE), shared, trials)  # type: ignore[arg-type]
 
 
-def _bind(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
+def _over_batch(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
+    if host.can_run(shared, trials):
+        return _on_host(node, shared, trials, rank)
     batch_shape = trials[0].shape[:rank]
     flat = [leaf.reshape(math.prod(batch_shape), *leaf.shape[rank:]) for leaf in trials]
-    results = _map_p.bind(*varying_alike([*shared, *flat]), node=node, num_shared=len(shared))
+    results = _bind(node, shared, flat)
     each, summed = jax.tree.unflatten(jax.tree.structure(_shapes(node, shared, flat)), results)
     return Outputs(jax.tree.map(lambda x: x.reshape(batch_shape + x.shape[1:]), each), summed)
 
 
+def _on_host(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
+    return host.run(node, list(map(canonical, shared)), list(map(canonical, trials)), rank)
+
+
+def _bind(node: Node, shared: Leaves, trials: Leaves) -> list[Array]:
+    operands = varying_alike([*shared, *trials])
+    if _primitive is None:  # JAX then transforms the loop itself, which is right but slower.
+        return _lower(_default_platform(), False, *operands, node=node, num_shared=len(shared))
+    return _primitive(*operands, node=node, num_shared=len(shared))
+
+
+def _default_platform() -> str:
+    return name if (name := jax.default_backend()) in ("cpu", "tpu") else "gpu"
+
+
 def _shapes(node: Node, shared: Leaves, trials: Leaves) -> Outputs:
     """Those of one chunk, from the trace that lowering for the default platform will reuse."""
-    platform = jax.default_backend()
-    width = chunk_width(node, platform, max(1, trials[0].shape[0]))
+    width = chunk_width(node, _default_platform(), trials[0].shape[0])
     return on_chunk.eval_shape(
         node,
-        platform,
-        [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in shared],
-        [jax.ShapeDtypeStruct((width, *leaf.shape[1:]), leaf.dtype) for leaf in trials],
+        _default_platform(),
+        [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in map(_type_of, shared)],
+        [chunk_type(leaf, width) for leaf in trials],
     )
+
+
+def _type_of(operand: Any) -> Any:
+    """A Python number has no shape of its own."""
+    return operand if hasattr(operand, "shape") else jax.typeof(operand)
 
 
 def _types(*operands: Any, node: Node, num_shared: int) -> list[Any]:
     like = operands[num_shared]
     each, summed = _shapes(node, operands[:num_shared], operands[num_shared:])
     shapes = [((like.shape[0], *x.shape[1:]), x.dtype) for x in jax.tree.leaves(each)]
-    unsharded = like.sharding.update(spec=PartitionSpec())
+    unsharded = like.sharding.update(spec=_WHOLE)
     return [
         like.update(shape=shape, dtype=dtype, weak_type=False, sharding=unsharded)
         for shape, dtype in shapes + [(x.shape, x.dtype) for x in summed]
@@ -101,59 +114,73 @@ def _types(*operands: Any, node: Node, num_shared: int) -> list[Any]:
 def _evaluate(*operands: Any, node: Node, num_shared: int) -> list[Array]:
     shared, trials = operands[:num_shared], operands[num_shared:]
     if host.can_run(shared, trials):
-        return jax.tree.leaves(host.run(node, shared, trials, 1))
-    with jax.disable_jit(False):
-        return _compiled(node, num_shared, *operands)
+        return jax.tree.leaves(_on_host(node, shared, trials, 1))
+    # Left to itself, JAX would answer a NaN by calling this function again, to find where it is.
+    with host.unchecked():
+        results = _compiled(node, shared, trials)
+    return host.checked(results, node)
 
 
-@jax.jit(static_argnums=(0, 1))
-def _compiled(node: Node, num_shared: int, *operands: Any) -> list[Array]:
-    return _map_p.bind(*operands, node=node, num_shared=num_shared)
+_compiled = jax.jit(_bind, static_argnums=0)
 
 
-def _lower(platform: str, context: Any, *operands: Any, node: Node, num_shared: int) -> Any:
-    def run(*operands: Array) -> list[Array]:
-        shared, trials = operands[:num_shared], operands[num_shared:]
-        if not len(trials[0]):
-            return [jnp.zeros(x.shape, x.dtype) for x in context.avals_out]
-        return jax.tree.leaves(in_chunks(node, platform, shared, trials))
-
-    # Kernels see one device's trials, and need not know how they vary over a mesh.
-    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
-    return mlir.lower_fun(run)(context.replace(avals_in=plain), *operands)
+def _lower(platform: str, _: bool, *operands: Array, node: Node, num_shared: int) -> list[Array]:
+    return jax.tree.leaves(in_chunks(node, platform, operands[:num_shared], operands[num_shared:]))
 
 
-def _forward(primals: Leaves, tangents: Leaves, node: Node, num_shared: int) -> Any:
-    results = _map_p.bind(*primals, node=node, num_shared=num_shared)
-    moves = tuple(type(tangent) is not ad.Zero for tangent in tangents)
-    known = _shapes(node, primals[:num_shared], primals[num_shared:]).each
-    if resumed := node.resumed(jax.tree.structure(known)):
-        node, primals, moves = resumed, (*primals, *results), moves + (False,) * len(results)
+def _jvp(primals: Leaves, tangents: Leaves, node: Node, num_shared: int) -> Any:
+    shared, trials = primals[:num_shared], primals[num_shared:]
+    results = _bind(node, shared, trials)
+    moves = tuple(type(tangent) is not Zero for tangent in tangents)
+    if resumed := node.resumed(jax.tree.structure(_shapes(node, shared, trials).each)):
+        node, trials, moves = resumed, (*trials, *results), moves + (False,) * len(results)
     derived = Tangent(node, moves[:num_shared], moves[num_shared:])
-    shared = [*primals[:num_shared], *chosen(tangents[:num_shared], derived.shared)]
-    trials = [*primals[num_shared:], *chosen(tangents[num_shared:], derived.trials)]
-    moved = iter(_map_p.bind(*shared, *trials, node=derived, num_shared=len(shared)))
+    shared = [*shared, *chosen(tangents[:num_shared], derived.shared)]
+    trials = [*trials, *chosen(tangents[num_shared:], derived.trials)]
+    moved = iter(_bind(derived, shared, trials))
     return results, [
-        next(moved) if is_inexact(x) else ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results
+        next(moved) if is_inexact(x) else Zero(jax.typeof(x).to_tangent_aval()) for x in results
     ]
 
 
-def _reverse(cotangents: Leaves, *operands: Any, node: Tangent, num_shared: int) -> list[Any]:
-    if not isinstance(node, Tangent):
-        raise NotImplementedError("only a derivative of a stage can be transposed")
-    shared, trials = operands[:num_shared], operands[num_shared:]
-    types = [x.aval if ad.is_undefined_primal(x) else x for x in operands]
-    split = len(cotangents) - len(_shapes(node, types[:num_shared], types[num_shared:]).summed)
-    is_given = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
+def _transpose(cotangents: Leaves, *operands: Any, node: Node, num_shared: int) -> list[Any]:
+    """A function that is linear in some operands has one derivative everywhere: its transpose."""
+    is_linear = tuple(map(is_undefined_primal, operands))
+    types = [x.aval if is_undefined_primal(x) else x for x in operands]
+    each, summed = _shapes(node, types[:num_shared], types[num_shared:])
+    cotangents = chosen(cotangents, list(map(is_inexact, jax.tree.leaves((each, summed)))))
+    is_given, split = tuple(type(x) is not Zero for x in cotangents), len(cotangents) - len(summed)
     if not any(is_given):
         return [None] * len(operands)
-    derived = Cotangent(node.inner, node.shared, node.trials, is_given[:split], is_given[split:])
-    shared = (*shared[: len(node.shared)], *chosen(cotangents[split:], derived.summed))
-    trials = (*trials[: len(node.trials)], *chosen(cotangents[:split], derived.each))
-    found = _map_p.bind(*shared, *trials, node=derived, num_shared=len(shared))
-    of_trials, of_shared = found[: sum(node.trials)], found[sum(node.trials) :]
-    found = [*[None] * len(node.shared), *of_shared, *[None] * len(node.trials), *of_trials]
-    return [x if ad.is_undefined_primal(y) else None for x, y in zip(found, operands, strict=True)]
+
+    masks, given = (
+        (is_linear[:num_shared], is_linear[num_shared:]),
+        (is_given[:split], is_given[split:]),
+    )
+    shared, trials = operands[:num_shared], operands[num_shared:]
+    if isinstance(node, Tangent) and masks == _tangents_of(node):
+        # The usual case, in reverse mode. It need not pass through the tangents' own steps.
+        derived = Cotangent(node.inner, node.shared, node.trials, *given)
+        shared, trials = shared[: len(node.shared)], trials[: len(node.trials)]
+    else:
+        derived = Cotangent(node, *masks, *given)
+        shared, trials = (tuple(map(_zero_if_undefined, group)) for group in (shared, trials))
+    shared = (*shared, *chosen(cotangents[split:], derived.summed))
+    trials = (*trials, *chosen(cotangents[:split], derived.each))
+    results, num_each = _bind(derived, shared, trials), sum(derived.trials)
+    found = iter([*results[num_each:], *results[:num_each]])  # In the operands' order.
+    return [next(found) if is_wanted else None for is_wanted in is_linear]
+
+
+def _tangents_of(node: Tangent) -> tuple[Mask, ...]:
+    """Which of its operands are tangents, in each group."""
+    return tuple((False,) * len(x) + (True,) * sum(x) for x in (node.shared, node.trials))
+
+
+def _zero_if_undefined(operand: Any) -> Any:
+    if not is_undefined_primal(operand):
+        return operand
+    return jnp.zeros(operand.aval.shape, operand.aval.dtype)
 
 
 def _batch(operands: Leaves, axes: Any, node: Node, num_shared: int) -> Any:
@@ -161,16 +188,25 @@ def _batch(operands: Leaves, axes: Any, node: Node, num_shared: int) -> Any:
     leading = [
         x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
     ]
-    size = len(chosen(leading, is_mapped)[0])
-    shared, trials = leading[:num_shared], list(zip(leading, is_mapped, strict=True))[num_shared:]
+    mapped = functools.partial(_over_mapped_axis, node, is_mapped, num_shared)
+    if spread := batch_sharding(chosen(leading, is_mapped), 1):
+        mesh, spec = spread
+        specs = tuple(spec if has_axis else _WHOLE for has_axis in is_mapped)
+        mapped = jax.jit(functools.partial(on_each_device, mapped, mesh, specs, spec))  # type: ignore[assignment]
+    results = mapped(*leading)
+    return results, [0] * len(results)
+
+
+def _over_mapped_axis(node: Node, is_mapped: Mask, num_shared: int, *operands: Any) -> list[Array]:
+    """The mapped axis is the first, of each operand that has it and of every result."""
+    size = chosen(operands, is_mapped)[0].shape[0]
+    shared, trials = operands[:num_shared], list(zip(operands, is_mapped, strict=True))[num_shared:]
     if not any(is_mapped[:num_shared]) and not _has_sums(node):
         longer = [x if has_axis else lax.broadcast(x, (size,)) for x, has_axis in trials]
-        results = jax.tree.leaves(apply(node, shared, longer, 2))
-        return results, [0] * len(results)
+        return jax.tree.leaves(apply(node, shared, longer, 2))
     derived = Vmapped(node, is_mapped[:num_shared], is_mapped[num_shared:], size)
-    each, summed = _bind(derived, shared, [x.swapaxes(0, 1) if m else x for x, m in trials], 1)
-    each = jax.tree.leaves(each)
-    return [*each, *summed], [1] * len(each) + [0] * len(summed)
+    each, summed = apply(derived, shared, [x.swapaxes(0, 1) if m else x for x, m in trials], 1)
+    return [*(leaf.swapaxes(0, 1) for leaf in jax.tree.leaves(each)), *summed]
 
 
 def _has_sums(node: Node) -> bool:
@@ -179,11 +215,23 @@ def _has_sums(node: Node) -> bool:
     return isinstance(node, (Tangent, Vmapped)) and _has_sums(node.inner)
 
 
-_map_p.def_abstract_eval(_types)
-_map_p.def_impl(_evaluate)
-ad.primitive_jvps[_map_p] = _forward
-ad.primitive_transposes[_map_p] = _reverse
-batching.primitive_batchers[_map_p] = _batch
-mlir.register_lowering(_map_p, functools.partial(_lower, "gpu"))
-for _name in ("cpu", "tpu"):
-    mlir.register_lowering(_map_p, functools.partial(_lower, _name), platform=_name)
+def _under_its_settings(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX may call a rule long after a ``with jax.enable_x64()`` around the stage has ended."""
+
+    def restored(*arguments: Any, node: Node, num_shared: int) -> Any:
+        with node.root.settings.applied():
+            return rule(*arguments, node=node, num_shared=num_shared)
+
+    return restored
+
+
+_primitive = define_primitive(
+    "map_trials",
+    evaluate=_under_its_settings(_evaluate),
+    types=_under_its_settings(_types),
+    jvp=_under_its_settings(_jvp),
+    transpose=_under_its_settings(_transpose),
+    batch=_under_its_settings(_batch),
+    lower=_under_its_settings(_lower),
+    multiple_results=True,
+)

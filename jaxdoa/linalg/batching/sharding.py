@@ -1,11 +1,10 @@
 """Which devices a batch is spread over, and so which share of the trials each works on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 
@@ -38,11 +37,13 @@ def _assumed_spec(mesh: Any, batch_shape: tuple[int, ...]) -> list[Any]:
     return [names or None for names in spec]
 
 
-def varying_alike(leaves: Sequence[Any]) -> list[Any]:
-    """Inside `shard_map`, mark every leaf as varying over the axes that any of them does."""
-    axes = [jax.typeof(leaf).manual_axis_type.varying for leaf in leaves]
-    union = frozenset().union(*axes)
-    return [
-        lax.pcast(leaf, tuple(union - own), to="varying") if own != union else leaf
-        for leaf, own in zip(leaves, axes, strict=True)
-    ]
+def on_each_device(
+    function: Callable[..., Any], mesh: Any, in_specs: Any, out_specs: Any, *arguments: Any
+) -> Any:
+    """`shard_map` over the whole mesh, for arguments that may lie on it in any way."""
+    if mesh.explicit_axes:
+        arguments = jax.reshard(arguments, jax.tree.map(lambda x: NamedSharding(mesh, x), in_specs))
+    names = frozenset(mesh.axis_names) - frozenset(mesh.manual_axes)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, axis_names=names
+    )(*arguments)

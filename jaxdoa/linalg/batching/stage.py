@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.settings import Settings
 
 Leaves = Sequence[Any]
 Mask = tuple[bool, ...]
@@ -35,6 +36,7 @@ class Stage:
     trials: Any
     footprint: Footprint
     eigensolver: str
+    settings: Settings
     resume: Callable[..., Any] | None = None  # See `map_trials`.
     knows_results: bool = False  # Whether they follow the trials' own leaves, for `resume`.
 

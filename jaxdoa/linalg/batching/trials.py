@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdoa.checks import is_on_host
+from jaxdoa.devices import committed_device, is_on_host
 from jaxdoa.linalg.batching import host
-from jaxdoa.linalg.batching.primitive import apply
+from jaxdoa.linalg.batching.primitive import apply, canonical
 from jaxdoa.linalg.batching.stage import Stage
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.settings import current_settings
 
 
 def map_trials(
@@ -36,8 +37,9 @@ def map_trials(
     """
     shared_leaves, shared_tree = jax.tree.flatten(shared)
     trial_leaves, trial_tree = jax.tree.flatten(trials)
-    stage = Stage(function, options, shared_tree, trial_tree, footprint, eigensolver, resume)
-    given = list(map(_canonical, shared_leaves)), list(map(_canonical, trial_leaves))
+    trees = shared_tree, trial_tree
+    stage = Stage(function, options, *trees, footprint, eigensolver, current_settings(), resume)
+    given = list(map(canonical, shared_leaves)), list(map(canonical, trial_leaves))
     if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in trial_leaves):
         return host.prepare(stage, *given, len(batch_shape))
     if host.can_run(*given):
@@ -49,12 +51,6 @@ def broadcast_to(values: Any, shape: tuple[int, ...]) -> Any:
     """`broadcast_to`, by NumPy where it can be: JAX would compile for each shape."""
     if np.shape(values) == shape:
         return values
-    return np.broadcast_to(values, shape) if is_on_host(values) else jnp.broadcast_to(values, shape)
-
-
-def _canonical(leaf: Any) -> Any:
-    """In the precision that JAX would give it."""
-    if isinstance(leaf, (jax.Array, jax.ShapeDtypeStruct)):
-        return leaf
-    leaf = np.asarray(leaf)
-    return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+    if is_on_host(values) and not committed_device([values]):
+        return np.broadcast_to(values, shape)
+    return jnp.broadcast_to(values, shape)

@@ -1,0 +1,22 @@
+"""Where values lie. Work that is done in NumPy must leave its results where JAX would have."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+
+def is_on_host(values: Any) -> bool:
+    """Whether NumPy can read the values for nothing."""
+    if isinstance(values, jax.core.Tracer):
+        return False
+    return not isinstance(values, jax.Array) or [d.platform for d in values.devices()] == ["cpu"]
+
+
+def committed_device(leaves: Iterable[Any]) -> Any:
+    """The device that any of these arrays `is_on_host` was put on; None if JAX may choose."""
+    devices = {d for leaf in leaves if getattr(leaf, "committed", False) for d in leaf.devices()}
+    if len(devices) > 1:
+        names = " and ".join(sorted(map(str, devices)))
+        raise ValueError(f"the arguments are on different devices, {names}; put them on one")
+    return next(iter(devices), None)

@@ -1,0 +1,239 @@
+"""Every public function of arrays, under every transformation. A new function gets a row."""
+
+import functools
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdoa
+from jaxdoa import experiments
+from tests import reference
+from tests.reference import white
+
+RNG = np.random.default_rng(0)
+LINE, CIRCLE, SPARSE = jaxdoa.ula(5), jaxdoa.uca(5, 0.45), jaxdoa.nested(2, 2)
+ANGLES, POWERS, NOISE = np.array([-15.0, 25.0]), np.array([30.0, 40.0]), np.linspace(1, 3, 5)
+SCENARIO, PROBES = jaxdoa.Scenario(LINE, ANGLES, num_snapshots=9), np.array([-40.0, 3.0])
+
+
+def snapshots_of(positions, angles):
+    signal = 6 * reference.steering(positions, np.array(angles)) @ white(RNG, len(angles), 60)
+    return signal + np.sqrt(NOISE[: len(signal), None]) * white(RNG, len(signal), 60)
+
+
+def covariance(snapshots):
+    """A change of the snapshots keeps it Hermitian."""
+    return jnp.matmul(snapshots, snapshots.conj().T, precision="highest") / snapshots.shape[1]
+
+
+X = snapshots_of(LINE.positions, ANGLES)
+BASIS = reference.steering(LINE.positions, ANGLES) + 0.05 * white(RNG, 5, 2)
+VOICE = RNG.normal(size=600)
+SOUND = np.stack([np.roll(VOICE, -m) for m in range(3)]) + 0.1 * RNG.normal(size=(3, 600))
+TABLE_ANGLES = np.linspace(-60, 60, 13)
+
+
+def estimate(method, search="grid", **options):
+    def function(snapshots, spacing):
+        # The searches without a grid need the array to stay uniform.
+        array = LINE.moved(jnp.cumsum(jnp.broadcast_to(spacing, 5)))
+        return jaxdoa.estimate(covariance(snapshots), array, 2, method, search, **options)
+
+    return function, X, np.full(5 if search == "grid" else 1, 0.5)
+
+
+def in_subspace(function):
+    return (lambda u, w: function(jaxdoa.Subspace(u, w, 0))), BASIS, 1 + 0.05 * NOISE
+
+
+def bound(function):
+    def of(positions, *model):
+        return function(LINE.moved(positions), *model)
+
+    return of, LINE.positions, ANGLES, POWERS, NOISE, np.array(100.0)
+
+
+def spectrum(method):
+    return (lambda x: jaxdoa.spatial_spectrum(covariance(x), LINE, 2, method, PROBES)), X
+
+
+def through_manifold(gains):
+    def response(angle):
+        return gains * jnp.exp(1j * jnp.pi * jnp.arange(5) * jnp.sin(jnp.deg2rad(angle[0])))
+
+    manifold = jaxdoa.Manifold(response, [(-60, 60)], [3])
+    return jaxdoa.find_peaks(jaxdoa.Subspace(BASIS, np.ones(5), 0), manifold)
+
+
+def simulated(function):
+    return (lambda seed: function(jax.random.key(seed), SCENARIO, 3)), np.uint32(7)
+
+
+# Each row is a function and its arguments, under the public name that it covers.
+ROWS = {
+    "ula": (lambda spacing: jaxdoa.ula(3, spacing), np.array(0.4)),
+    "uca": (lambda radius: jaxdoa.uca(3, radius), np.array(0.4)),
+    "ura": (lambda spacing: jaxdoa.ura(2, 2, spacing), np.array(0.4)),
+    "SensorArray": (jaxdoa.SensorArray, CIRCLE.positions),
+    "Manifold": (through_manifold, 1 + 0.02 * white(RNG, 5)),
+    "Manifold of a table": (
+        lambda table: jaxdoa.steering(jaxdoa.Manifold.from_table(TABLE_ANGLES, table), ANGLES),
+        reference.steering(LINE.positions, TABLE_ANGLES).T,
+    ),
+    "steering": (lambda p, angles: jaxdoa.steering(LINE.moved(p), angles), LINE.positions, ANGLES),
+    "sample_covariance": (jaxdoa.sample_covariance, X),
+    "spatial_smoothing": (lambda x: jaxdoa.spatial_smoothing(covariance(x), 3), X),
+    "count_sources": (lambda x: jaxdoa.count_sources(covariance(x), 60), X),
+    "estimate music": estimate("music", "esprit"),
+    "estimate phase1": estimate("phase1", "root"),
+    "estimate phase2": estimate("phase2"),
+    "estimate phase3": estimate("phase3", "esprit"),
+    "estimate imlse": estimate("imlse", "esprit", tolerance=1e-12),
+    "estimate ilsse": estimate("ilsse", "esprit", tolerance=1e-12),
+    "estimate ml": estimate("ml", "esprit", tolerance=1e-12),
+    "estimate sbl": estimate("sbl", tolerance=1e-12),
+    "estimate bartlett": estimate("bartlett"),
+    "estimate capon": estimate("capon"),
+    "estimate coarray": (
+        lambda x: jaxdoa.estimate(covariance(x), SPARSE, 2, "coarray", "esprit"),
+        snapshots_of(SPARSE.positions, ANGLES),
+    ),
+    "estimate in two angles": (
+        lambda x, p: jaxdoa.estimate(covariance(x), jaxdoa.SensorArray(p), 2, "music"),
+        snapshots_of(CIRCLE.positions, [[60, 30], [200, 55]]),
+        CIRCLE.positions,
+    ),
+    "estimate_wideband": (
+        lambda x: jaxdoa.estimate_wideband(x, [0, 0.05, 0.1], 16000, 1, frame_size=32),
+        SOUND,
+    ),
+    "assess": (lambda x, angles: jaxdoa.assess(covariance(x), LINE, angles, 60), X, ANGLES),
+    "spatial_spectrum bartlett": spectrum("bartlett"),
+    "spatial_spectrum capon": spectrum("capon"),
+    "masked_subspace": (lambda x: jaxdoa.masked_subspace(covariance(x), 2), X),
+    "whitened_subspace": (lambda x, q: jaxdoa.whitened_subspace(covariance(x), q, 2), X, NOISE),
+    "estimate_noise": (
+        lambda x, u: jaxdoa.estimate_noise(covariance(x), jaxdoa.Subspace(u, 1.0, 0)),
+        X,
+        BASIS,
+    ),
+    "music_spectrum": in_subspace(lambda subspace: jaxdoa.music_spectrum(subspace, LINE, PROBES)),
+    "find_peaks": in_subspace(lambda subspace: jaxdoa.find_peaks(subspace, LINE)),
+    "crb": bound(jaxdoa.crb),
+    "music_variance": bound(jaxdoa.music_variance),
+    "negative_log_likelihood": (
+        lambda x, *model: jaxdoa.negative_log_likelihood(covariance(x), LINE, *model),
+        *(X, ANGLES, POWERS, NOISE),
+    ),
+    "refine": (
+        lambda x, *start: jaxdoa.refine(covariance(x), LINE, *start, steps=3),
+        X,
+        ANGLES,
+        NOISE,
+    ),
+    "simulate_snapshots": simulated(jaxdoa.simulate_snapshots),
+    "simulate_covariance": simulated(jaxdoa.simulate_covariance),
+    "Calibration": (
+        lambda x, gains: experiments.Calibration(LINE, gains, None, None).correct(covariance(x)),
+        *(X, white(RNG, 5)),
+    ),
+    "Correction": (
+        lambda x, matrix: experiments.Correction(matrix, None).correct(covariance(x)),
+        *(X, white(RNG, 5, 5)),
+    ),
+}
+ZERO_BY_DESIGN = {"assess", "count_sources"}
+# These take no array, or read files, or check their own progress in Python.
+OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "sweep", "estimate_recording"}
+OUTSIDE_JAX |= {"calibrate_recording"}
+OUTSIDE_JAX |= {"angle_errors", "calibrate", "place_sensors", "train_correction"}
+
+
+def test_every_public_function_and_method_has_a_row():
+    public = [getattr(module, name) for module in (jaxdoa, experiments) for name in module.__all__]
+    names = {x.__name__ for x in public if inspect.isfunction(x)}
+    assert names - OUTSIDE_JAX <= {name.split()[0] for name in ROWS}
+    assert {f"estimate {method}" for method in jaxdoa.estimator.METHODS} <= set(ROWS)
+    assert all("derivative" in getattr(jaxdoa, name).__doc__ for name in ZERO_BY_DESIGN)
+
+
+def is_inexact(values):
+    return jnp.issubdtype(values.dtype, jnp.inexact)
+
+
+def well_defined(result):
+    """The inexact results, with a subspace as its projector and the ratios of its weights."""
+
+    def of(part):
+        if not isinstance(part, jaxdoa.Subspace):
+            return part
+        return part.basis @ part.basis.conj().mT, part.weights / part.weights[..., :1]
+
+    parts = jax.tree.map(of, result, is_leaf=lambda part: isinstance(part, jaxdoa.Subspace))
+    return list(filter(is_inexact, jax.tree.leaves(parts)))
+
+
+def random_like(rng, values):
+    return white(rng, *values.shape) if np.iscomplexobj(values) else rng.normal(size=values.shape)
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_jit_vmap_and_both_derivatives(name, x64):
+    """One program gives values and derivatives a step to either side, in each argument in turn."""
+    (function, *arguments), rng, step = ROWS[name], np.random.default_rng(1), 1e-5
+    if not all(map(is_inexact, arguments)):
+        mapped = jax.jit(jax.vmap(function))(*(np.stack([x, x + 1]) for x in arguments))
+        np.testing.assert_allclose(mapped[0], function(*arguments), rtol=1e-5, atol=1e-5)
+        assert not np.allclose(mapped[0], mapped[1])
+        return
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, 0))
+    def everything(point, direction):
+        values, forward = jax.linearize(lambda *x: well_defined(function(*x)), *point)
+        weights = [np.asarray(random_like(rng, x), x.dtype) for x in values]
+        gradients = jax.linear_transpose(forward, *point)(weights)
+        return values, forward(*direction), weights, gradients
+
+    turns = np.repeat(np.eye(len(arguments)), 2, axis=1)  # Which argument moves, at each point.
+    signs = np.tile([1, -1], len(arguments))
+    directions, points = [], []
+    for x, moves in zip(arguments, turns, strict=True):
+        direction = random_like(rng, x)
+        directions.append(np.multiply.outer(moves, direction))
+        points.append(x + np.multiply.outer(step * signs * moves, direction))
+    values, changes, weights, gradients = jax.device_get(everything(points, directions))
+
+    for value, change in zip(values, changes, strict=True):
+        assert np.isfinite(value).all()
+        difference = (value[::2] - value[1::2]) / (2 * step) * (name not in ZERO_BY_DESIGN)
+        for found, expected in zip((change[::2] + change[1::2]) / 2, difference, strict=True):
+            allowed = 1e-4 * abs(expected).max() + 1e-7 * abs(value).max()
+            np.testing.assert_allclose(found, expected, rtol=0, atol=allowed)
+
+    def paired(left, right):
+        pairs = zip(left, right, strict=True)
+        return sum((x * y).real.reshape(len(signs), -1).sum(1) for x, y in pairs)
+
+    backward = paired(gradients, directions)
+    np.testing.assert_allclose(backward, paired(weights, changes), rtol=1e-6, atol=1e-9)
+    assert backward.any() == (name not in ZERO_BY_DESIGN)
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_eval_shape_and_export(name):
+    """The accelerators differ only in kernels that all rows share, so the rows take turns."""
+    function, *arguments = ROWS[name]
+    platform = ("cuda", "tpu")[list(ROWS).index(name) % 2]
+    arguments = [
+        jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in arguments
+    ]
+    jitted = jax.jit(function)
+    exported = jax.export.export(jitted, platforms=[platform])(*arguments)
+    restored = jax.export.deserialize(exported.serialize())
+    shapes, structure = jax.tree.flatten(jax.eval_shape(jitted, *arguments))
+    assert restored.out_tree == structure and restored.platforms == (platform,)
+    assert [(x.shape, x.dtype) for x in restored.out_avals] == [(x.shape, x.dtype) for x in shapes]
