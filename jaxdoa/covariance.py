@@ -11,7 +11,7 @@ from jaxdoa.checks import as_array, as_complex, checked_covariance, warn_if_real
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.gram import gram
 from jaxdoa.linalg.small import trials_first, trials_last
-from jaxdoa.linalg.target import Footprint
+from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.shapes import Covariances, Shaped
 
 _CPU_CHUNK_ELEMENTS = 2**17
@@ -30,7 +30,7 @@ def sample_covariance(snapshots: Shaped[ArrayLike, "... M N"]) -> Shaped[Array, 
             "snapshot[:, None] for a single one"
         )
     warn_if_real(values, "samples")
-    elements = math.prod(values.shape[-2:])
+    elements = nominal(math.prod(values.shape[-2:]))
     footprint = Footprint(elements, cpu_width=max(1, _CPU_CHUNK_ELEMENTS // elements))
     return map_trials(_sample_covariance, None, values, values.shape[:-2], footprint)
 

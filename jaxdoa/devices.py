@@ -1,6 +1,7 @@
 """Where values lie. Work that is done in NumPy must leave its results where JAX would have."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -20,3 +21,10 @@ def committed_device(leaves: Iterable[Any]) -> Any:
         names = " and ".join(sorted(map(str, devices)))
         raise ValueError(f"the arguments are on different devices, {names}; put them on one")
     return next(iter(devices), None)
+
+
+@contextlib.contextmanager
+def own_transfers() -> Iterator[None]:
+    """Positions and our own constants are NumPy's, which `jax.transfer_guard` must let pass."""
+    with jax.transfer_guard_host_to_device("allow"):
+        yield

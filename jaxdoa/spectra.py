@@ -20,7 +20,7 @@ from jaxdoa.checks import checked_covariance
 from jaxdoa.estimator import make_plan, run_plan
 from jaxdoa.likelihood.sbl import learned_powers, sbl_footprint
 from jaxdoa.linalg.batching.trials import map_trials
-from jaxdoa.linalg.target import Footprint
+from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.search.mesh import build_mesh
 from jaxdoa.search.plan import Extent, Space
 from jaxdoa.search.spectrum import beam_gain
@@ -58,7 +58,7 @@ def spatial_spectrum(
         checked, size = checked_angles(array, angles, elevation), array.num_sensors
         hot, peak, _ = sbl_footprint(plan.where.space, size) if method == "sbl" else (size**2, 0, 0)
         given = (*plan.where[1:], checked), covariance, covariance.shape[:-2]
-        footprint = Footprint(hot, max(peak, 2 * checked.size))
+        footprint = Footprint(hot, max(peak, 2 * nominal(checked.size)))
         return map_trials(_powers, *given, footprint, plan.where.space, method)
     result = run_plan(plan, covariance)
     subspace = result.subspace

@@ -21,7 +21,7 @@ from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, respo
 from jaxdoa.checks import as_complex, as_real, checked_covariance, checked_num_sources
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import abs2, epsilon, reject, scaled
-from jaxdoa.linalg.target import Footprint
+from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.search.mesh import in_blocks
 from jaxdoa.search.peaks import Peaks, check_search, locate
 from jaxdoa.search.plan import plan_search
@@ -99,7 +99,7 @@ def music_spectrum(
     """
     subspace = _checked_subspace(subspace, check_sensors(array).num_sensors)
     checked, batch_shape = checked_angles(array, angles, elevation), subspace.status.shape
-    footprint = Footprint(array.num_sensors * checked.size)
+    footprint = Footprint(array.num_sensors * nominal(checked.size))
     return map_trials(_spectrum, (response_of(array), checked), subspace, batch_shape, footprint)
 
 

@@ -52,10 +52,12 @@ def define_primitive(
     batch: Callable[..., Any],
     lower: Callable[..., Any],
     multiple_results: bool = False,
+    around: Callable[..., contextlib.AbstractContextManager] = lambda **_: contextlib.nullcontext(),
 ) -> Callable[..., Any] | None:
     """The function that binds a new primitive with these rules; None if JAX has no way to add one.
 
-    ``lower(platform, is_exported, *operands, **parameters)`` is written in ordinary JAX.
+    ``lower(platform, is_exported, *operands, **parameters)`` is written in ordinary JAX. Every rule
+    runs inside ``around(**parameters)``.
     """
     primitive_type = _find("jax.extend.core.Primitive")
     register_lowering = _find("jax.interpreters.mlir.register_lowering")
@@ -70,6 +72,13 @@ def define_primitive(
         context = context.replace(avals_in=plain)
         return _lower_fun(function, multiple_results)(context, *operands, **parameters)
 
+    def enclosed(rule: Callable[..., Any], *arguments: Any, **parameters: Any) -> Any:
+        with around(**parameters):
+            return rule(*arguments, **parameters)
+
+    evaluate, types, jvp, transpose, batch, lowering = (  # type: ignore[assignment]
+        functools.partial(enclosed, x) for x in (evaluate, types, jvp, transpose, batch, lowering)
+    )
     try:
         primitive = primitive_type(name)
         primitive.multiple_results = multiple_results

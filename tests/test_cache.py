@@ -4,10 +4,14 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
+import jaxdoa
 from jaxdoa import cache, store
+from jaxdoa.linalg.batching.trials import map_trials
+from jaxdoa.linalg.target import Footprint
 
 PROGRAM = """
 import sys
@@ -42,7 +46,8 @@ def test_two_processes_fill_it_at_once_and_a_third_compiles_nothing(tmp_path, ro
 
     first, second = (process.communicate()[0].split() for process in [start(), start()])
     assert start().communicate()[0].split() == ["0", first[1]] and first[1] == second[1]
-    # With only JAX's own entries left, it is filled again, and with programs that run.
+    # JAX's own cache has no copy, which could never be read. Emptied, it is filled again.
+    assert [entry.suffix for entry in (tmp_path / "cache").iterdir()] == [".program"]
     for entry in (tmp_path / "cache").glob("*.program"):
         entry.unlink()
     assert [start().communicate()[0].split()[1] for _ in range(2)] == [first[1]] * 2
@@ -85,6 +90,35 @@ def test_other_versions_do_not_share_entries(tmp_path, monkeypatch):
     monkeypatch.setattr(cache.jaxlib, "__version__", "99")
     monkeypatch.setattr(cache, "_environment", cache._environment.__wrapped__)
     assert run_in(tmp_path)[1]
+
+
+@jax.jit
+def times_the_flag(values):
+    return values * jax.config.values["jax_flag_of_the_future"]
+
+
+def flagged(_, values):
+    return times_the_flag(values)
+
+
+def test_a_flag_that_nobody_has_heard_of_is_in_every_key(tmp_path, monkeypatch):
+    known, compiled = type(jax.config).values.fget, []
+    for factor in (2, 3, 2, 3):
+        values = property(lambda self, x=factor: known(self) | {"jax_flag_of_the_future": x})
+        monkeypatch.setattr(type(jax.config), "values", values)
+        with cache.caching(tmp_path, lambda: compiled.append(True)):
+            assert map_trials(flagged, None, np.float32(1), (), Footprint(1)) == factor
+        if len(compiled) == 2:  # From here on, the disk answers.
+            cache._program.cache_clear()
+    assert len(compiled) == len(list(tmp_path.iterdir())) == 2
+
+
+def test_settings_that_change_no_program_compile_nothing(compilations):
+    jaxdoa.spatial_smoothing(np.eye(3), 2)
+    compilations.clear()
+    with jax.log_compiles(), jax.debug_nans(), jax.default_device(jax.devices()[0]):
+        assert np.asarray(jaxdoa.spatial_smoothing(np.eye(3), 2)).trace() == 2
+    assert not compilations
 
 
 def test_the_oldest_entries_go_and_other_files_stay(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
+"""Derivatives in awkward places. `test_transformations.py` has each function's usual ones."""
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -7,69 +8,7 @@ import jaxdoa
 from tests import reference
 from tests.reference import LINE, exact, white
 
-ARRAY, CIRCLE = jaxdoa.ula(8), jaxdoa.uca(8, 0.6)
-
-
-def snapshots_of(positions, angles, rng):
-    signal = 6 * reference.steering(positions, np.array(angles)) @ white(rng, 2, 60)
-    return signal + np.sqrt(np.linspace(1, 6, 8))[:, None] * white(rng, 8, 60)
-
-
-def check_against_differences(function, *arguments):
-    """One compiled gradient, against central differences along random directions."""
-    rng = np.random.default_rng(1)
-    evaluate = jax.jit(jax.value_and_grad(function, range(len(arguments))))
-    gradients = evaluate(*arguments)[1]
-    for index, (argument, gradient) in enumerate(zip(arguments, gradients, strict=True)):
-        step = 1e-5 * (
-            white(rng, *argument.shape)
-            if np.iscomplexobj(argument)
-            else rng.normal(size=argument.shape)
-        )
-        ahead, behind = (
-            evaluate(*arguments[:index], argument + s, *arguments[index + 1 :])[0]
-            for s in (step, -step)
-        )
-        assert np.sum(gradient * step).real == pytest.approx(float(ahead - behind) / 2, rel=1e-4)
-
-
-def scalar(result, array):
-    """A mix of everything that is differentiable, in which no part drowns another."""
-    probes = [-40.0, 3.0] if array.is_linear else [[10.0, 20.0], [200.0, 60.0]]
-    spectrum = jaxdoa.music_spectrum(result.subspace, array, probes)
-    return jnp.sin(result.angles).sum() + jnp.log(result.noise).sum() + jnp.log(spectrum).sum()
-
-
-@pytest.mark.parametrize(
-    ("method", "search", "options"),
-    [
-        ("music", "esprit", {}),
-        ("phase1", "root", {}),
-        ("phase2", "grid", {}),
-        ("phase3", "esprit", {}),
-        ("imlse", "esprit", {"tolerance": 1e-12}),
-        ("ilsse", "esprit", {"tolerance": 1e-12}),
-        ("ml", "esprit", {"tolerance": 1e-12}),
-    ],
-)
-def test_gradients_in_snapshots_and_positions(method, search, options, x64):
-    def function(snapshots, spacing):
-        # The searches without a grid need the array to stay uniform.
-        array = ARRAY.moved(jnp.cumsum(jnp.broadcast_to(spacing, 8)))
-        covariance = jaxdoa.sample_covariance(snapshots)
-        return scalar(jaxdoa.estimate(covariance, array, 2, method, search, **options), array)
-
-    snapshots = snapshots_of(LINE, [-15, 20], np.random.default_rng(0))
-    check_against_differences(function, snapshots, np.full(8 if search == "grid" else 1, 0.5))
-
-
-def test_gradients_in_two_angles_with_traced_positions(x64):
-    def function(snapshots, positions):
-        array = jaxdoa.SensorArray(positions)
-        return scalar(jaxdoa.estimate(jaxdoa.sample_covariance(snapshots), array, 2), array)
-
-    snapshots = snapshots_of(CIRCLE.positions, [[60, 30], [200, 55]], np.random.default_rng(0))
-    check_against_differences(function, snapshots, CIRCLE.positions)
+ARRAY = jaxdoa.ula(8)
 
 
 @pytest.mark.parametrize(("method", "search"), [("phase2", "root"), ("imlse", "grid")])
@@ -109,15 +48,6 @@ def test_forward_and_reverse_mode_on_the_tuned_path(x64):
     )
     for found in (forward, (gradient * direction).sum((1, 2)).real):
         np.testing.assert_allclose(found, (ahead - behind) / 2e-3, rtol=1e-3, atol=2e-5)
-
-
-def test_the_bound_and_the_likelihood_are_differentiable(x64):
-    def function(positions, angles, noise):
-        array = ARRAY.moved(positions)
-        fit = jaxdoa.negative_log_likelihood(exact(), array, angles, 9.0, noise)
-        return fit + jnp.log(jaxdoa.crb(array, angles, 9.0, noise, 100)).sum()
-
-    check_against_differences(function, LINE, np.array([-4.0, 7.0]), reference.NOISE + 1)
 
 
 @pytest.mark.parametrize(

@@ -125,8 +125,8 @@ ROWS = {
     "crb": bound(jaxdoa.crb),
     "music_variance": bound(jaxdoa.music_variance),
     "negative_log_likelihood": (
-        lambda x, *model: jaxdoa.negative_log_likelihood(covariance(x), LINE, *model),
-        *(X, ANGLES, POWERS, NOISE),
+        lambda x, p, *model: jaxdoa.negative_log_likelihood(covariance(x), LINE.moved(p), *model),
+        *(X, LINE.positions, ANGLES, POWERS, NOISE),
     ),
     "refine": (
         lambda x, *start: jaxdoa.refine(covariance(x), LINE, *start, steps=3),
@@ -145,6 +145,8 @@ ROWS = {
         *(X, white(RNG, 5, 5)),
     ),
 }
+LENGTHY = {f"estimate {x}" for x in ("ml", "sbl", "phase1", "phase3", "ilsse", "in two angles")}
+LENGTHY |= {"refine", "music_variance", "estimate_wideband", "assess"}
 ZERO_BY_DESIGN = {"assess", "count_sources"}
 # These take no array, or read files, or check their own progress in Python.
 OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "sweep", "estimate_recording"}
@@ -180,7 +182,9 @@ def random_like(rng, values):
     return white(rng, *values.shape) if np.iscomplexobj(values) else rng.normal(size=values.shape)
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.lengthy] * (name in LENGTHY)) for name in ROWS]
+)
 def test_jit_vmap_and_both_derivatives(name, x64):
     """One program gives values and derivatives a step to either side, in each argument in turn."""
     (function, *arguments), rng, step = ROWS[name], np.random.default_rng(1), 1e-5
@@ -237,3 +241,79 @@ def test_eval_shape_and_export(name):
     shapes, structure = jax.tree.flatten(jax.eval_shape(jitted, *arguments))
     assert restored.out_tree == structure and restored.platforms == (platform,)
     assert [(x.shape, x.dtype) for x in restored.out_avals] == [(x.shape, x.dtype) for x in shapes]
+
+
+def test_an_exported_function_takes_any_number_of_trials_and_an_array():
+    def spectrum(array, subspace):
+        return jaxdoa.music_spectrum(subspace, array, PROBES).sum()
+
+    function, (count,) = jax.jit(jax.value_and_grad(spectrum)), jax.export.symbolic_shape("count")
+    one = jaxdoa.Subspace(BASIS.astype("c8"), np.ones(5, "f4"), np.int32(0))
+    many = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), one)
+    restored = jax.export.deserialize(jax.export.export(function)(LINE, many).serialize())
+    value, gradient = function(LINE, one)
+    for size in (3, 450):
+        found = restored.call(LINE, jax.tree.map(lambda x, n=size: np.stack([x] * n), one))
+        np.testing.assert_allclose(found[0], size * value, rtol=1e-4)
+        np.testing.assert_allclose(found[1].positions / size, gradient.positions, atol=1e-4)
+
+
+def test_derivatives_can_be_transposed_mapped_and_differentiated_again(x64):
+    small, bases = jaxdoa.ula(3), white(RNG, 2, 3, 1)
+
+    def function(x):  # Of something that the trials share, and of something of their own.
+        array = small.moved(small.positions * (1 + x[0]))
+        return jaxdoa.music_spectrum(jaxdoa.Subspace(bases + x[1], 1.0, 0), array, [10.0])[:, 0]
+
+    def plain(x):
+        a, u = jnp.exp(1j * jnp.pi * np.arange(3) * (1 + x[0]) * np.sin(np.pi / 18)), bases + x[1]
+        return 2 / (3 - abs(u[..., 0].conj() @ a) ** 2 / (abs(u) ** 2).sum((1, 2)))
+
+    def everything(f, x, v):
+        def pulled(u, x=x):
+            return jax.vjp(f, x)[1](u)[0]
+
+        def curved(u):  # Linear in what the outer derivative takes for a value.
+            return jax.jvp(lambda y: jax.jvp(f, (y,), (u,))[1], (x,), (v,))[1]
+
+        pushed = jax.linear_transpose(pulled, v)
+        return (
+            jax.vmap(pushed)(jnp.eye(2)),
+            jax.linear_transpose(jax.vmap(pulled), jnp.eye(2))(jnp.eye(2)),
+            jax.linear_transpose(curved, v)(v),
+            jax.grad(lambda y: jax.linear_transpose(lambda u: pulled(u, y), v)(v)[0].sum())(x),
+        )
+
+    x, v = np.array([0.02, 0.1]), np.array([0.7, -0.4])
+    found, expected = (jax.jit(everything, static_argnums=0)(f, x, v) for f in (function, plain))
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-8), found, expected)
+
+
+def test_a_linear_function_can_be_transposed():
+    (found,) = jax.linear_transpose(
+        lambda r: jaxdoa.spatial_smoothing(r, 2, False), 1j * jnp.eye(3)
+    )(jnp.array([[2, 4], [6, 8]], "complex64"))
+    np.testing.assert_allclose(found, [[1, 2, 0], [3, 5, 2], [0, 3, 4]])
+
+
+def test_double_precision_for_a_part_of_a_jitted_function():
+    def function(angles):
+        with jax.enable_x64(True):
+            bound = jaxdoa.crb(LINE, angles.astype(float), 1e9, 1.0, 100, "deterministic")
+            return (1e9 * bound).astype(jnp.float32)
+
+    # For one source, 6 / (N SNR M (M² - 1)) in the phase between neighbours.
+    expected = 6 / (100 * 5 * 24) * np.rad2deg(1 / np.pi) ** 2
+    assert jax.jit(function)(jnp.zeros(1))[0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_debugging_and_strictness():
+    many = reference.example1(10, trials=5000)
+    good, bad = jax.device_put((many[0], 0 * many[0]))
+    for batch in (good, jax.device_put(many)):
+        with jax.transfer_guard("disallow"), jax.debug_nans(True), jax.debug_infs(True):
+            assert np.all(jax.device_get(jaxdoa.estimate(batch, jaxdoa.ula(8), 2).ok))
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        jaxdoa.estimate(bad, jaxdoa.ula(8), 2)
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(lambda r: jaxdoa.masked_subspace(r, 1), good).basis.shape == (8, 1)

@@ -11,6 +11,7 @@ from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.responses import Modelled, PlaneWaves, Response, in_precision
 from jaxdoa.arrays.sensors import SensorArray, coordinates
 from jaxdoa.checks import as_real
+from jaxdoa.devices import own_transfers
 from jaxdoa.shapes import Angles, Shaped
 
 Sensors = SensorArray | Manifold
@@ -18,6 +19,7 @@ Sensors = SensorArray | Manifold
 STEPS_IN_A_BEAM = 4  # A manifold's coordinates are in beamwidths, as a search expects.
 
 
+@own_transfers()
 def steering(
     array: Sensors, angles: Angles, *, elevation: float | None = None
 ) -> Shaped[Array, "... M L"]:

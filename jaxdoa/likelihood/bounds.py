@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.responses import Frame, PlaneWaves, Response, in_precision
 from jaxdoa.arrays.steering import Sensors, response_of, toward
 from jaxdoa.checks import as_real, one_of
+from jaxdoa.devices import own_transfers
 from jaxdoa.likelihood.information import (
     correlated_fisher,
     deterministic_fisher,
@@ -107,6 +108,7 @@ def music_variance(
     return _variances(*scene, "music", False, False)
 
 
+@own_transfers()
 def _variances(
     array: Sensors,
     angles: Any,

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, steering
 from jaxdoa.checks import as_real, checked_covariance
+from jaxdoa.devices import own_transfers
 from jaxdoa.shapes import Angles, Covariances, Shaped
 
 
@@ -81,6 +82,7 @@ def _source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> Arra
     )
 
 
+@own_transfers()
 def negative_log_likelihood(
     cov: Covariances,
     array: Sensors,

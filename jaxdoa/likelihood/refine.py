@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, steering
 from jaxdoa.checks import as_complex, checked_covariance, whole_number
+from jaxdoa.devices import own_transfers
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.model import batch_shape, checked_model, negative_log_likelihood
 from jaxdoa.linalg.small import abs2, epsilon, select
@@ -62,6 +63,7 @@ def annealed_adam(rate: float, steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(rate, whole_number("steps", steps, least=1)))
 
 
+@own_transfers()
 def refine(
     cov: Covariances,
     array: SensorArray,

@@ -37,8 +37,9 @@ from jaxdoa.subspace.fit import in_users_units
 from jaxdoa.subspace.screening import Screened, screen
 
 _STEPS = 60
-# Sources all over the grid can stand in for a sensor's noise and drive its power to zero, from where
-# a descent in its logarithm does not return. So that starts at this share of its ceiling or above.
+# Sources all over the grid can stand in for a sensor's noise and drive its power to zero, and a
+# descent in its logarithm never returns from there. So it starts at this share of its ceiling or
+# above.
 _LEAST_START = 0.1
 _MAX_TABLE = 2**26  # Numbers in the table of every direction's ``a aᴴ``.
 

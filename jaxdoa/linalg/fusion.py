@@ -26,7 +26,7 @@ _MAX_UNROLLED_STEPS = 24
 
 def is_on_lanes(trials: int) -> bool:
     """Whether there are enough trials for kernels that work across them."""
-    return trials >= target.MIN_WIDTH
+    return target.nominal(trials) >= target.MIN_WIDTH
 
 
 def kernel(function: Function) -> Function:

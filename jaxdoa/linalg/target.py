@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
+
 from jaxdoa.settings import Settings
 from jaxdoa.unstable import trace_context
 
@@ -41,6 +43,11 @@ class Footprint(NamedTuple):
         least = 2 * MIN_WIDTH if self.hot <= _LANE_ELEMENTS else 8
         cached = max(least, min(_CPU_WIDTH, _CACHED_ELEMENTS // self.hot))
         return min(self.cpu_width or aligned(cached), most)
+
+
+def nominal(size: int) -> int:
+    """A size to plan by, even for an axis whose length `jax.export` leaves open."""
+    return _LANE_ELEMENTS if jax.export.is_symbolic_dim(size) else size
 
 
 def aligned(width: int) -> int:

@@ -18,6 +18,8 @@ import numpy as np
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.montecarlo.design import Design
 
+ARGUMENT = "the argument"  # How the names begin of what a `functools.partial` binds.
+
 _MAX_DEPTH = 24  # Deeper than any model's layers nest, and far from Python's limit of recursion.
 
 
@@ -32,14 +34,9 @@ def fingerprints(design: Design) -> dict[str, str]:
         values["the manifold"] = jax.tree.leaves(design.scenario.array)
     for name, method in design.methods.items():
         if callable(method):
-            values[arguments_of(name)] = _arguments(method)
+            values |= {f"{ARGUMENT} {key} of method {name!r}": x for key, x in _arguments(method)}
             values |= {f"{part} in method {name!r}": x for part, x in _surroundings(method)}
     return {name: _digest(value, ()) for name, value in values.items()}
-
-
-def arguments_of(method: str) -> str:
-    """The name of the digest of what a `functools.partial` binds."""
-    return f"the arguments of method {method!r}"
 
 
 def is_whole_in_its_source(function: Callable[..., Any]) -> bool:
@@ -47,10 +44,15 @@ def is_whole_in_its_source(function: Callable[..., Any]) -> bool:
     return inspect.isfunction(function) and not function.__closure__
 
 
-def _arguments(function: Any) -> list[Any]:
-    if not isinstance(function, functools.partial):
-        return []
-    return [function.args, function.keywords, *_arguments(function.func)]
+def _arguments(function: Any) -> list[tuple[str, Any]]:
+    """Each is on its own, so that one that the function changes does not hide the others."""
+    positional: tuple[Any, ...] = ()
+    keywords: dict[str, Any] = {}
+    while isinstance(function, functools.partial):
+        positional, keywords = function.args + positional, function.keywords | keywords
+        function = function.func
+    bound = {str(place): value for place, value in enumerate(positional)} | keywords
+    return [("list", set(bound)), *bound.items()]
 
 
 def _surroundings(function: Any, seen: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:

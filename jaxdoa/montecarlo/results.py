@@ -15,7 +15,7 @@ import numpy as np
 from jaxdoa.files.output import to_csv, to_json
 from jaxdoa.files.text import read_text
 from jaxdoa.montecarlo.design import Design
-from jaxdoa.montecarlo.fingerprints import arguments_of, is_whole_in_its_source
+from jaxdoa.montecarlo.fingerprints import ARGUMENT, is_whole_in_its_source
 from jaxdoa.montecarlo.statistics import COLUMNS, Row, make_row
 from jaxdoa.store import write_atomically
 
@@ -101,10 +101,9 @@ def claim_folder(
         for name, content in ((RESULTS, "rows"), (CHECKPOINT, "sums"))
         if (folder / name).exists()
     }
-    arguments = set(map(arguments_of, sweep.methods))
     for content in stored.values():
-        differing = _differences(content["design"], design)
-        if differing := differing or sorted(arguments & set(_changes(content, fingerprints))):
+        arguments = [name for name in _changes(content, fingerprints) if name.startswith(ARGUMENT)]
+        if differing := _differences(content["design"], design) or arguments:
             raise ValueError(
                 f"{folder} holds the results of another sweep, which differs in "
                 f"{', '.join(differing)}; choose another folder, or move that one away"

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.checks import whole_number
+from jaxdoa.devices import own_transfers
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.fusion import kernel
 from jaxdoa.linalg.small import HIGHEST, adjoint, identity, matmul
@@ -16,6 +17,7 @@ from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.shapes import Shaped
 
 
+@own_transfers()
 def simulate_snapshots(
     key: Array, scenario: Scenario, trials: int, *, draw: int = 0, dtype: Any = jnp.complex64
 ) -> Shaped[Array, "trials M N"]:
@@ -26,6 +28,7 @@ def simulate_snapshots(
     return jnp.einsum("mk,tkn->tmn", mixing.astype(white.dtype), white, precision=HIGHEST)
 
 
+@own_transfers()
 def simulate_covariance(
     key: Array, scenario: Scenario, trials: int, *, draw: int = 0, dtype: Any = jnp.complex64
 ) -> Shaped[Array, "trials M M"]:

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -130,7 +131,7 @@ def in_blocks(function: Callable[[Array], Array], directions: Array, per_point: 
     """
     count = directions.shape[1]
     blocks = -(-count * per_point // _BLOCK_ELEMENTS)
-    if blocks <= 1:
+    if jax.export.is_symbolic_dim(blocks) or blocks <= 1:
         return function(directions)
     size = -(-count // min(blocks, count))
     padded = jnp.pad(directions, ((0, 0), (0, -count % size)), mode="edge")

@@ -47,6 +47,23 @@ with jax.set_mesh(explicit):
         assert jax.eval_shape(function, spread).sharding.spec[0] == "trials"
     assert jax.eval_shape(angles, spread).sharding.spec[0] == "trials"
     assert np.asarray(angles(spread)).shape == (8, 1)
+
+def spectrum(positions, basis):
+    return jaxdoa.music_spectrum(jaxdoa.Subspace(basis, 1.0, 0), array.moved(positions), [9.0])[0]
+
+each = jax.jit(jax.vmap(jax.grad(spectrum), (None, 0)))
+with jax.set_mesh(explicit):
+    found = each(array.positions, spread[..., :1])
+assert found.sharding.shard_shape(found.shape) == (2, 4)
+np.testing.assert_allclose(found, each(array.positions, x[..., :1]), rtol=1e-3, atol=1e-3)
+
+second = jax.devices()[1]
+for given in (x[0], x):
+    covariance = jaxdoa.sample_covariance(jax.device_put(given, second))
+    result = jaxdoa.estimate(covariance, array, 1)
+    with jax.default_device(second):
+        by_default = jaxdoa.sample_covariance(given)
+    assert all(x.devices() == {second} for x in jax.tree.leaves((result, result.ok, by_default)))
 """
 
 

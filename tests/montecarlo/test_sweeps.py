@@ -1,4 +1,6 @@
+import copy
 import dataclasses
+import functools
 import json
 from pathlib import Path
 
@@ -157,6 +159,67 @@ def test_an_interrupted_sweep_resumes_and_its_folder_is_protected(tmp_path, monk
     with pytest.raises(ValueError, match="another sweep"):
         run(out=tmp_path, seed=5)
     assert json.loads((tmp_path / "results.json").read_text()) == stored
+
+
+def shifted(cov, array, count, shift, calls):
+    calls.append(1)
+    if len(calls) == 3:
+        raise KeyboardInterrupt
+    return from_two_entries(cov, array, count) + shift
+
+
+def with_partial(shift, calls):
+    return functools.partial(shifted, shift=np.array([shift]), calls=calls)
+
+
+def with_closure(shift, calls):
+    model = {"shift": shift}
+    return lambda *given: shifted(*given, model["shift"], calls)
+
+
+@dataclasses.dataclass
+class WithObject:
+    shift: float
+    calls: list
+
+    def __call__(self, *given):
+        return shifted(*given, self.shift, self.calls)
+
+
+@pytest.mark.parametrize("make", [with_partial, with_closure, WithObject])
+def test_a_resumed_sweep_never_mixes_two_experiments(make, tmp_path, monkeypatch):
+    monkeypatch.setattr(jaxdoa.montecarlo.sweeps, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+
+    def run(shift, calls, out=None):
+        given = "snr", [0, 10], {"mine": make(shift, calls)}, 2000
+        return jaxdoa.sweep(SCENARIO, *given, chunk_size=1000, progress=False, out=out)
+
+    def interrupted(name):
+        with pytest.raises(KeyboardInterrupt):
+            run(0.0, [], tmp_path / name)
+        return tmp_path / name
+
+    calls = [1] * 3
+    assert run(0.0, calls, interrupted("same")) == run(0.0, [1] * 3) and len(calls) == 5
+    if make is with_partial:
+        for folder in (interrupted("other"), tmp_path / "same"):
+            with pytest.raises(ValueError, match="differs in the argument shift of method 'mine'"):
+                run(5.0, [1] * 3, folder)
+    else:
+        with pytest.warns(UserWarning, match=r"starts again.*(model|shift)"):
+            assert run(5.0, [1] * 3, interrupted("other")) == run(5.0, [1] * 3)
+        assert (tmp_path / "other" / "checkpoint.1.json").exists()
+
+    older = json.loads((interrupted("old") / "checkpoint.json").read_text())
+    del older["fingerprints"]
+    (tmp_path / "old" / "checkpoint.json").write_text(json.dumps(older))
+    with pytest.warns(UserWarning, match="no record"):
+        assert run(5.0, [1] * 3, tmp_path / "old") == run(5.0, [1] * 3)
+
+
+def test_a_changed_row_keeps_its_share_of_wrong_results():
+    row = jaxdoa.experiments.Row(*range(15))._replace(wrong_ok=0.25)
+    assert row._replace(method="other").wrong_ok == copy.copy(row).wrong_ok == 0.25
 
 
 def test_files_of_format_1_still_open(tmp_path):

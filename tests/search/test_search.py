@@ -125,3 +125,27 @@ def test_aliasing_warns_only_within_the_sector():
         result = jaxdoa.estimate(covariance, wide, 2, sector=(-25, 25))
     assert result.ok
     np.testing.assert_allclose(result.angles, [-10, 20], atol=1e-3)
+
+
+def test_any_basis_of_a_span_gives_its_peaks_spectrum_and_noise():
+    line, truth = jaxdoa.ula(8), np.array([-3.0, 6.0])
+    vectors = reference.steering(line.positions, truth).astype("complex64")
+    bases = np.stack(
+        [vectors, 1e-20 * vectors @ [[1, 3j], [2, 1]], vectors[:, [0, 0]], np.nan * vectors]
+    )
+    subspace = jaxdoa.Subspace(bases.astype("complex64"), np.ones(8), 0)
+    found = jax.device_get(jaxdoa.find_peaks(subspace, line))
+    np.testing.assert_allclose(found.angles[:2], [truth] * 2, atol=1e-3)
+    assert [jaxdoa.Status(x).name for x in found.status] == [
+        "OK",
+        "OK",
+        "UNRESOLVED",
+        "INVALID_INPUT",
+    ]
+    probe = reference.steering(line.positions, np.array([40.0]))
+    null = np.linalg.norm(probe - vectors @ np.linalg.lstsq(vectors, probe)[0]) ** 2
+    np.testing.assert_allclose(
+        jaxdoa.music_spectrum(subspace, line, [40.0])[:2], 6 / null, rtol=1e-4
+    )
+    covariances = np.stack([vectors @ vectors.conj().T + np.eye(8)] * 4)
+    np.testing.assert_allclose(jaxdoa.estimate_noise(covariances, subspace).noise[:2], 1, rtol=1e-3)

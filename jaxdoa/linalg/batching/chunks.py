@@ -19,7 +19,10 @@ _UNKNOWN_BATCH_WIDTH = 4096  # Fills an accelerator, and wastes little if the ba
 @jax.jit(static_argnums=(0, 1))
 def on_chunk(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outputs:
     """Apply a node to leaves whose trials come first."""
-    with tracing_for(platform, node.root.eigensolver, node.root.settings):
+    with (
+        tracing_for(platform, node.root.eigensolver, node.root.settings),
+        jax.numpy_dtype_promotion("standard"),  # Which the kernels are written for.
+    ):
         if platform == "tpu" and not node.footprint.cpu_width and len(trials[0]) % _TPU_TILE == 0:
             return _on_rows(node, shared, trials)
         each, summed = node(shared, trials_last(trials))

@@ -5,7 +5,6 @@ Its operands are the shared leaves and then those of the trials, which have one 
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -215,23 +214,15 @@ def _has_sums(node: Node) -> bool:
     return isinstance(node, (Tangent, Vmapped)) and _has_sums(node.inner)
 
 
-def _under_its_settings(rule: Callable[..., Any]) -> Callable[..., Any]:
-    """JAX may call a rule long after a ``with jax.enable_x64()`` around the stage has ended."""
-
-    def restored(*arguments: Any, node: Node, num_shared: int) -> Any:
-        with node.root.settings.applied():
-            return rule(*arguments, node=node, num_shared=num_shared)
-
-    return restored
-
-
 _primitive = define_primitive(
     "map_trials",
-    evaluate=_under_its_settings(_evaluate),
-    types=_under_its_settings(_types),
-    jvp=_under_its_settings(_jvp),
-    transpose=_under_its_settings(_transpose),
-    batch=_under_its_settings(_batch),
-    lower=_under_its_settings(_lower),
+    evaluate=_evaluate,
+    types=_types,
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
+    lower=_lower,
     multiple_results=True,
+    # JAX may call a rule long after a `with jax.enable_x64()` around the stage has ended.
+    around=lambda node, **_: node.root.settings.applied(),
 )

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdoa.linalg.target import Footprint
+from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.settings import Settings
 
 Leaves = Sequence[Any]
@@ -135,7 +135,7 @@ class Vmapped(_Derived):
     def footprint(self) -> Footprint:
         """Each trial is ``size`` of the inner function's."""
         hot, peak, width = self.inner.footprint
-        return Footprint(hot * self.size, peak * self.size, width)
+        return Footprint(hot * nominal(self.size), peak * nominal(self.size), width)
 
     def resumed(self, results: Any) -> "Node | None":
         """As for a stage."""
