@@ -148,9 +148,9 @@ def _noise(_: None, trials: tuple[Array, Array]) -> NoiseEstimate:
     covariance, basis = trials
     cov = screen(covariance, basis.shape[1])
     given = Subspace(basis.astype(cov.matrix.dtype), cov.powers, jnp.zeros_like(cov.scale, "int32"))
-    basis, _, status = with_orthonormal_basis(given)
-    noise, fallback = two_phase.estimate_noise(cov, basis)
-    cov = cov._replace(scale=jnp.where(status == Status.INVALID_INPUT, 0, cov.scale))
+    subspace = with_orthonormal_basis(given)
+    noise, fallback = two_phase.estimate_noise(cov, subspace.basis)
+    cov = cov._replace(scale=jnp.where(subspace.status == Status.INVALID_INPUT, 0, cov.scale))
     return NoiseEstimate(fit.in_users_units(cov, noise), fallback & cov.is_valid)
 
 

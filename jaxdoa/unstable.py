@@ -98,7 +98,7 @@ def define_primitive(
 def varying_alike(leaves: Sequence[Any]) -> list[Any]:
     """Inside `shard_map`, mark every leaf as varying over the axes that any of them does."""
     kinds = [getattr(jax.typeof(leaf), "manual_axis_type", None) for leaf in leaves]
-    axes = [getattr(kind, "varying", frozenset()) for kind in kinds]
+    axes: list[frozenset[str]] = [getattr(kind, "varying", frozenset()) for kind in kinds]
     union = frozenset().union(*axes)
     return [
         lax.pcast(leaf, tuple(union - own), to="varying") if own != union else leaf

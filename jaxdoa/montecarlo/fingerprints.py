@@ -116,7 +116,7 @@ def _digest(value: Any, owners: tuple[int, ...]) -> str:
     if id(value) in owners or len(owners) > _MAX_DEPTH:
         return ""
     inner = functools.partial(_digest, owners=(*owners, id(value)))
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, (np.ndarray, np.generic, jax.Array)) and value.dtype != object:
         content: Any = str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()

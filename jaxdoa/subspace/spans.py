@@ -46,6 +46,8 @@ def with_orthonormal_basis(subspace: Subspace) -> Subspace:
 
 
 @with_orthonormal_basis.defjvp
-def _span_derivative(primals: tuple[Subspace], tangents: tuple[Subspace]) -> tuple[Subspace, ...]:
+def _span_derivative(
+    primals: tuple[Subspace], tangents: tuple[Subspace]
+) -> tuple[Subspace, Subspace]:
     """A change may lead away from orthonormal bases, even from one."""
     return jax.jvp(lambda subspace: spanned(*subspace), primals, tangents)

@@ -50,7 +50,7 @@ def chunk_width(node: Node, platform: str, count: int) -> int:
 
 def in_chunks(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outputs:
     """`on_chunk` for any number of trials, in bounded memory."""
-    count = trials[0].shape[0]
+    count: Any = trials[0].shape[0]
     width = chunk_width(node, platform, count)
     run = functools.partial(on_chunk, node, platform, list(shared))
     if width == count:
