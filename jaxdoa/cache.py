@@ -33,11 +33,15 @@ _MAX_PROGRAMS = 64
 
 # The higher levels take a fifth longer over these kernels, and make them no faster.
 _OPTIONS = {"xla_backend_optimization_level": 1}
-_ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Such a program has many trials, which fill the widest registers that a processor has.
+_ON_ONE_CORE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 # XLA reads these once, when it starts: perhaps before they are changed, and perhaps after.
 _FIRST_XLA_FLAGS = os.environ.get("XLA_FLAGS")
-_LEAST_SECONDS_TO_KEEP = "jax_persistent_cache_min_compile_time_secs"
+_LEAST_SECONDS_TO_KEEP, _JAXS_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs", 1
 
 _tracing = threading.RLock()
 _store: Store | None = None
@@ -51,12 +55,15 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
     folder holds code, so it is used only if no one else can write to it. It is kept under 512 MB.
     If it is damaged, full or read-only, programs are compiled as if it were not there.
 
-    This also turns on JAX's own cache for what you wrap in `jit`, unless that has a folder.
+    This also turns on JAX's own cache for your own programs, however small, unless that has a folder.
     """
     global _store
     _store = Store.open(default_folder() if path is None else Path(path))
     if _store and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(_store.folder))
+        if getattr(jax.config, _LEAST_SECONDS_TO_KEEP, None) == _JAXS_LEAST_SECONDS:
+            # A script's own small operations would take longer to compile than ours take to load.
+            jax.config.update(_LEAST_SECONDS_TO_KEEP, 0)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
@@ -95,6 +102,7 @@ class Program:
         whole: Any = functools.partial(function, *static)
         whole.__name__ = "stored_by_jaxdoa" if name else "jaxdoa"
         with (
+            jax.disable_jit(False),  # Thousands of tiny steps would take minutes one by one.
             _without_mesh(),
             _without_collection(),
             jax.default_device(jax.local_devices(backend="cpu")[0]),

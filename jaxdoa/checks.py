@@ -1,5 +1,6 @@
 """Checks of shapes and options. Values are judged trial by trial, in `subspace.screening`."""
 
+import contextlib
 import difflib
 import math
 import operator
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.devices import is_on_host
+from jaxdoa.devices import is_on_host, namespace
 
 
 class RealSamplesWarning(Warning):
@@ -90,24 +91,34 @@ def suggestion(mistake: Any, choices: Collection[str]) -> str:
 
 
 def as_array(values: Any) -> Any:
-    """JAX's arrays and NumPy's as they are, which copies and compiles nothing; lists as JAX's."""
-    return values if isinstance(values, (Array, np.ndarray)) else jnp.asarray(values)
+    """JAX's arrays and NumPy's as they are, which copies and compiles nothing."""
+    return values if isinstance(values, (Array, np.ndarray)) else as_numbers(values)
+
+
+def as_numbers(values: Any) -> Any:
+    """`jnp.asarray`, but in NumPy where that can stand in."""
+    if isinstance(values, Array):
+        return namespace(values).asarray(values)
+    with contextlib.suppress(TypeError):  # A list may hold traced values.
+        if (array := np.asarray(values)).dtype.kind in "biufc":
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    return jnp.asarray(values)
 
 
 def as_real(name: str, values: Any) -> Array:
-    """A floating-point array of at least single precision."""
-    array = jnp.asarray(values)
-    if jnp.iscomplexobj(array):
+    """A floating-point array of at least single precision, as from `as_numbers`."""
+    array = as_numbers(values)
+    if array.dtype.kind == "c":
         raise ValueError(f"{name} must be real, but the values are complex")
     if not jnp.issubdtype(array.dtype, jnp.floating):
-        return array.astype(float)
-    return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+        return array.astype(jax.dtypes.canonicalize_dtype(float))
+    return array if array.dtype.itemsize >= 4 else array.astype(np.float32)
 
 
 def as_complex(values: Array) -> Array:
     """complex128 for double-precision input, and complex64 for any other."""
     is_double = values.dtype in (jnp.float64, jnp.complex128)
-    return values.astype(jnp.complex128 if is_double else jnp.complex64)
+    return values.astype(np.complex128 if is_double else np.complex64)
 
 
 def checked_covariance(covariance: Any, num_sensors: int | None = None) -> Array:

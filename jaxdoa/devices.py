@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 
 def is_on_host(values: Any) -> bool:
@@ -21,6 +23,12 @@ def committed_device(leaves: Iterable[Any]) -> Any:
         names = " and ".join(sorted(map(str, devices)))
         raise ValueError(f"the arguments are on different devices, {names}; put them on one")
     return next(iter(devices), None)
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy if it can stand in for `jax.numpy` on these, which compiles for every new shape."""
+    leaves = jax.tree.leaves(values)
+    return np if all(map(is_on_host, leaves)) and not committed_device(leaves) else jnp
 
 
 @contextlib.contextmanager

@@ -20,7 +20,7 @@ from jaxdoa.likelihood.maximum import Assumptions, maximize
 from jaxdoa.likelihood.sbl import learn_sparse, sbl_footprint
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.target import EIGENSOLVERS, Footprint
-from jaxdoa.search.peaks import Peaks, check_search, locate
+from jaxdoa.search.peaks import Peaks, check_search, searching
 from jaxdoa.search.plan import Search, plan_search
 from jaxdoa.shapes import Covariances, FoundAngles, Shaped
 from jaxdoa.status import is_ok
@@ -205,17 +205,21 @@ def run_plan(plan: Plan, covariance: Array) -> Result:
 
 
 def _by_subspace(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
-    def search(fit: Fit) -> Peaks:
-        return locate(fit.subspace, plan.where, plan.search)
-
-    options = {"eigensolver": plan.eigensolver, "meanwhile": search}
+    size, count = (
+        len(plan.coarray.pairs) if plan.coarray else covariance.shape[-1],
+        plan.num_sources,
+    )
+    search = searching(plan.where, plan.search, size, count)
     if plan.coarray:
-        pairs, batch_shape = plan.coarray.pairs, covariance.shape[:-2]
-        given = pairs, covariance, batch_shape, Footprint(len(pairs) ** 2), plan.num_sources
-        fit = map_trials(coarray_music, *given, resume=in_known_basis, **options)  # type: ignore[arg-type]
+        given = plan.coarray.pairs, covariance, covariance.shape[:-2], Footprint(size**2), count
+        fit, peaks = map_trials(
+            coarray_music, *given, eigensolver=plan.eigensolver, resume=in_known_basis, then=search
+        )
     else:
-        fit = fit_subspace(covariance, plan.stopping, plan.num_sources, plan.method, **options)  # type: ignore[arg-type]
-    return search(fit), fit
+        fit, peaks = fit_subspace(
+            covariance, plan.stopping, count, plan.method, plan.eigensolver, search
+        )
+    return peaks, fit
 
 
 def _by_likelihood(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:

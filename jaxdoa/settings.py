@@ -6,6 +6,7 @@ can therefore cost a compilation, but never returns another setting's numbers.
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Iterator
 from typing import Any
@@ -37,11 +38,18 @@ class Settings:
     digest: str
     values: dict[str, Any] = dataclasses.field(compare=False, repr=False)
 
+    @functools.cached_property
+    def watches_arrays(self) -> bool:
+        """Whether the user has set anything that bears on how a compiled program is called."""
+        words = "debug_nans", "debug_infs", "transfer_guard", "default_device", "disable_jit"
+        return any(value for name, value in self.values.items() if any(x in name for x in words))
+
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         """Return to these settings, for work that is done after the ``with`` that made them."""
         with contextlib.ExitStack() as stack:
-            for name, now in jax.config.values.items():
+            values = jax.config.values
+            for name, now in values.items() if values != self.values else ():
                 if name not in _HARMLESS and (then := self.values.get(name, now)) != now:
                     # Each flag that a user can set for a while has a context of its own name.
                     context = getattr(jax, name.removeprefix("jax_"), contextlib.nullcontext)

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.responses import Response, in_precision
 from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, response_of, toward
-from jaxdoa.checks import as_complex, as_real, checked_covariance, checked_num_sources
+from jaxdoa.checks import as_complex, as_numbers, as_real, checked_covariance, checked_num_sources
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import abs2, epsilon, reject, scaled
 from jaxdoa.linalg.target import Footprint, nominal
@@ -116,7 +116,7 @@ def find_peaks(
     subspace = _checked_subspace(subspace, check_sensors(array).num_sensors)
     _, plan = plan_search(array, sector, grid, elevation)
     check_search(search, plan)
-    return locate(subspace, plan, search, is_orthonormal=False)
+    return locate(subspace, plan, search)
 
 
 def _checked_subspace(subspace: Any, num_sensors: int) -> Subspace:
@@ -125,12 +125,14 @@ def _checked_subspace(subspace: Any, num_sensors: int) -> Subspace:
             f"subspace is a {type(subspace).__name__}; pass a jaxdoa.Subspace, such as "
             "result.subspace or Subspace(basis, weights, status)"
         )
-    basis = as_complex(jnp.asarray(subspace.basis))
+    basis = as_complex(as_numbers(subspace.basis))
     if basis.shape[-2:-1] != (num_sensors,):
         raise ValueError(f"the basis has shape {basis.shape}; pass (..., {num_sensors}, L)")
     checked_num_sources(basis.shape[-1], num_sensors)
-    weights = broadcast_to(jnp.asarray(subspace.weights, basis.real.dtype), basis.shape[:-1])
-    status = broadcast_to(jnp.asarray(subspace.status, jnp.int32), basis.shape[:-2])
+    weights = broadcast_to(
+        as_numbers(subspace.weights).astype(jnp.finfo(basis.dtype).dtype), basis.shape[:-1]
+    )
+    status = broadcast_to(as_numbers(subspace.status).astype(jnp.int32), basis.shape[:-2])
     return Subspace(basis, weights, status)
 
 

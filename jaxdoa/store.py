@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 MAX_BYTES = 2**29
+_MAX_ENTRIES = 4096  # Each is looked at whenever the folder is opened.
 
 # Only these are ever deleted: jaxdoa's entries, their scratch files, and JAX's own entries.
 _ENTRY = re.compile(r"[0-9a-f]{64}\.program|\..*\.program\.[\d.]+\.tmp|.*-[0-9a-f]{64}-cache")
@@ -91,8 +92,8 @@ class Store(NamedTuple):
                     if _ENTRY.fullmatch(path.name):
                         entries.append((path.stat().st_mtime, path.stat().st_size, path))
         kept = 0
-        for _, size, path in sorted(entries, reverse=True):
-            if (kept := kept + size) > MAX_BYTES:
+        for place, (_, size, path) in enumerate(sorted(entries, reverse=True)):
+            if (kept := kept + size) > MAX_BYTES or place >= _MAX_ENTRIES:
                 with contextlib.suppress(OSError):
                     path.unlink()
 

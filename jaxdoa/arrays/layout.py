@@ -1,5 +1,6 @@
 """What must be known of a geometry before compiling: its kind, its size and its aliases."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -41,7 +42,12 @@ def assumed_layout(shape: tuple[int, ...]) -> Layout:
 
 def measured_layout(positions: np.ndarray) -> Layout:
     """Classify finite positions of shape (M,), (M, 2) or (M, 3)."""
-    points = positions.reshape(len(positions), -1)
+    return _measured(positions.astype(float).tobytes(), len(positions))
+
+
+@functools.lru_cache(maxsize=64)  # Measuring takes longer than an estimate of a hundred trials.
+def _measured(positions: bytes, num_sensors: int) -> Layout:
+    points = np.frombuffer(positions).reshape(num_sensors, -1)
     points = points - points.mean(0)
     aperture = _checked_aperture(points)
     axes = np.linalg.svd(points, full_matrices=len(points) < 3)[2]

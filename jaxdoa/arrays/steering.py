@@ -11,7 +11,7 @@ from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.responses import Modelled, PlaneWaves, Response, in_precision
 from jaxdoa.arrays.sensors import SensorArray, coordinates
 from jaxdoa.checks import as_real
-from jaxdoa.devices import own_transfers
+from jaxdoa.devices import namespace, own_transfers
 from jaxdoa.shapes import Angles, Shaped
 
 Sensors = SensorArray | Manifold
@@ -70,11 +70,12 @@ def checked_angles(array: Sensors, angles: Any, elevation: float | None) -> Arra
     """Users' angles as ``(..., L, K)``, where K is 1 for a line and 2 for any other array."""
     values = as_real("angles", angles)
     check_elevation(check_sensors(array), elevation)
+    xp = namespace(values, elevation)
     if array.is_linear:
-        return jnp.atleast_1d(values)[..., None]
+        return xp.atleast_1d(values)[..., None]
     if elevation is not None:
-        values = jnp.atleast_1d(values)
-        return jnp.stack([values, jnp.full_like(values, elevation)], axis=-1)
+        values = xp.atleast_1d(values)
+        return xp.stack([values, xp.full_like(values, elevation)], axis=-1)
     if isinstance(array, Manifold):
         if values.ndim < 2 or values.shape[-1] != len(array.limits):
             raise ValueError(

@@ -20,7 +20,7 @@ from jaxdoa.likelihood.information import (
     uncorrelated_score,
 )
 from jaxdoa.likelihood.model import Model, batch_shape, checked_model
-from jaxdoa.linalg.batching.trials import map_trials
+from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
     abs2,
@@ -126,14 +126,30 @@ def _variances(
     num_angles = 1 if elevation is not None else model.angles.shape[-1]
     responses = response_of(array), response_of(array, is_centred=False)
     footprint = Footprint(((1 + with_gains) * array.num_sensors + 3 * model.sources.shape[-1]) ** 2)
-    options = kind, num_angles, with_gains, array.num_sensors
-    matrix = map_trials(_bound, responses, model, model.noise.shape[:-1], footprint, *options)
-    snapshots = jnp.broadcast_to(jnp.where(snapshots > 0, snapshots, jnp.nan), batch)
-    matrix = jnp.broadcast_to(matrix, batch + matrix.shape[-2:]) / snapshots[..., None, None]
+    trials = (
+        Model(
+            *(
+                broadcast_to(x, batch + x.shape[-rank:])
+                for x, rank in zip(model, (2, 2, 1), strict=True)
+            )
+        ),
+        broadcast_to(snapshots, batch),
+    )
+    options = bool(full), kind, num_angles, with_gains, array.num_sensors
+    return map_trials(_scaled_bound, responses, trials, batch, footprint, *options)
+
+
+def _scaled_bound(
+    responses: tuple[Response, Response], trials: tuple[Model, Array], full: bool, *options: Any
+) -> Array:
+    model, snapshots = trials
+    matrix = _bound(responses, model, *options)
+    matrix /= jnp.where(snapshots > 0, snapshots, jnp.nan)[None, None]
     if full:
         return matrix
-    variances = jnp.diagonal(matrix, axis1=-2, axis2=-1)
-    return variances if num_angles == 1 else variances.reshape(*batch, -1, num_angles)
+    variances = diagonal(matrix)
+    count = len(model.sources)
+    return variances if len(variances) == count else variances.reshape(count, -1, len(snapshots))
 
 
 def regular_inverse(fisher: Array) -> Array:

@@ -1,8 +1,11 @@
 """How many sources there are, when every sensor has its own noise power."""
 
 import functools
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -10,14 +13,28 @@ from jaxdoa.checks import checked_covariance, concrete
 from jaxdoa.likelihood.model import batch_shape, checked_snapshots
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.eigen import descending_eigh
-from jaxdoa.linalg.small import abs2, add_diagonal, congruence, diagonal, epsilon
-from jaxdoa.linalg.target import Footprint
+from jaxdoa.linalg.pool import iterate_pooled, pooled_footprint
+from jaxdoa.linalg.small import (
+    HIGHEST,
+    abs2,
+    add_diagonal,
+    congruence,
+    diagonal,
+    epsilon,
+    indices,
+    select,
+    trials_first,
+)
 from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.subspace.alternating import initial_noise
 from jaxdoa.subspace.screening import screen
 
 _MAX_STEPS = 200
 _SETTLED_NATS = 0.01
+# A bound that is too low only costs steps, so rounding is allowed for generously.
+_ROUNDING = 8  # Machine epsilons in a canonical correlation, for each unit of condition number.
+_MOST_CORRELATION = 0.9999
+_SAFE_SHARE = 0.98
 
 
 def count_sources(
@@ -44,50 +61,93 @@ def count_sources(
         )
     batch = batch_shape(covariance.shape[:-2], snapshots.shape)
     trials = broadcast_to(covariance, (*batch, size, size)), broadcast_to(snapshots, batch)
-    return map_trials(_count_trials, None, trials, batch, Footprint(16 * size**2))
+    return map_trials(_count_trials, None, trials, batch, pooled_footprint(16 * size**2))
+
+
+class _Trial(NamedTuple):
+    matrix: Array  # (M, M, B)
+    start: Array  # (M, B): the noise powers from which each fit starts
+    snapshots: Array  # (B,)
+    penalties: Array  # (K, B), for 0 to K - 1 sources; infinite for more than can be counted
+
+
+class _Search(NamedTuple):
+    """Branch and bound. The count that could have the shortest description is being fitted."""
+
+    least: Array  # (K, B): bounds on each count's misfit, which is exact once its fit has settled
+    is_exact: Array  # (K, B)
+    noise: Array  # (M, B), of the fit in hand
+    misfit: Array  # (B,), before its last step
+    steps: Array  # (B,)
 
 
 def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:
     trials = lax.stop_gradient(trials)
     cov = screen(trials[0], num_sources=1)
-    snapshots = trials[1].astype(cov.scale.dtype)
+    size, snapshots = len(cov.powers), trials[1].astype(cov.scale.dtype)
     live = cov.is_live.sum(0, dtype=cov.scale.dtype)
+    is_valid = cov.is_valid & (snapshots >= live) & jnp.isfinite(snapshots)
+    snapshots = jnp.where(is_valid, snapshots, live)
     # Loading hides rounding; a dead sensor becomes an independent one, which costs nothing.
-    loading = 32 * len(cov.powers) ** 0.5 * epsilon(live) * cov.powers
+    loading = 32 * size**0.5 * epsilon(live) * cov.powers
     matrix = add_diagonal(cov.matrix, jnp.where(cov.is_live, loading, 1))
     start = initial_noise(screen(matrix, 1)) * diagonal(matrix).max(0)[None]
-    misfit = functools.partial(_misfit, matrix, start, snapshots)
-    most = jnp.maximum(1, jnp.floor(live - jnp.sqrt(live) + 1e-3))
 
-    def penalty(count: Array) -> Array:
-        return count * (2 * live - count) * jnp.log(snapshots) / 2
-
-    def could_win(state: tuple[Array, Array, Array]) -> Array:
-        return (penalty(state[0]) < state[2]) & (state[0] <= most)
-
-    def consider(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, best, shortest = state
-        length = misfit(count, could_win(state)) + penalty(count)
-        wins = could_win(state) & (length < shortest)
-        return count + 1, jnp.where(wins, count, best), jnp.where(wins, length, shortest)
-
-    first = (jnp.int32(0), jnp.zeros(live.shape, jnp.int32), live + jnp.inf)
-    best = lax.while_loop(lambda state: could_win(state).any(), consider, first)[1]
-    return jnp.where(cov.is_valid & (snapshots >= live), best, -1)
+    counts = np.arange(max(1, math.floor(size - size**0.5 + 1e-3)) + 1, dtype=live.dtype)[:, None]
+    is_possible = counts <= jnp.maximum(1, live - jnp.sqrt(live) + 1e-3)[None]
+    penalties = counts * (2 * live[None] - counts) * jnp.log(snapshots)[None] / 2
+    trial = _Trial(matrix, start, snapshots, jnp.where(is_possible, penalties, jnp.inf))
+    least = _least_misfits(trial)
+    search = _Search(
+        least, jnp.zeros_like(least, bool), start, live + jnp.inf, jnp.zeros_like(live)
+    )
+    given = None, *trials_first((trial, search)), jnp.int32(len(counts) * _MAX_STEPS)
+    ended = iterate_pooled(lambda x: x, _advance, *given, live.shape, 16 * size**2).state
+    return jnp.where(is_valid, _favourite(trial, ended.least.T), -1)
 
 
-def _misfit(matrix: Array, noise: Array, snapshots: Array, count: Array, runs: Array) -> Array:
-    """The nats by which the best model with ``count`` factors falls short of a perfect fit."""
-    is_factor = (jnp.arange(len(matrix)) < count)[:, None]
+def _favourite(trial: _Trial, least: Array) -> Array:
+    return lax.argmin(least + trial.penalties, 0, jnp.int32)
 
-    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        noise, previous, runs, steps = state
-        values, vectors = descending_eigh(congruence(matrix, lax.rsqrt(noise)))
-        values = jnp.maximum(jnp.where(is_factor, jnp.minimum(values, 1), values), 1e-12)
-        nats = jnp.where(runs, snapshots * (values - 1 - jnp.log(values)).sum(0), previous)
-        noise *= (abs2(vectors) * values[None]).sum(1)
-        moves = previous - nats > _SETTLED_NATS + 1e-4 * nats
-        return noise, nats, runs & moves, steps + 1
 
-    start = (noise, snapshots + jnp.inf, runs, jnp.int32(0))
-    return lax.while_loop(lambda s: s[2].any() & (s[3] < _MAX_STEPS), improve, start)[1]
+def _least_misfits(trial: _Trial) -> Array:
+    """What each count's misfit is at least, whatever the noise powers.
+
+    With k sources, the covariance between two halves of the array has rank k. So each canonical
+    correlation ρ between them, beyond the k largest, costs ``-N ln(1 - ρ²)`` or more.
+    """
+    matrix = trials_first(congruence(trial.matrix, lax.rsqrt(diagonal(trial.matrix))))
+    odd, even = (lax.linalg.cholesky(matrix[:, k::2, k::2]) for k in (1, 0))
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    coupling = solve(odd, solve(even, matrix[:, ::2, 1::2]).mT.conj())
+    squares = jnp.linalg.eigvalsh(jnp.matmul(coupling, coupling.mT.conj(), precision=HIGHEST)).T
+    rounding = _ROUNDING * epsilon(squares) * (diagonal(trial.matrix) / trial.start).max(0)
+    correlations = jnp.nan_to_num(jnp.sqrt(squares) - rounding[None]).clip(0, _MOST_CORRELATION)
+    costs = jnp.cumsum(-jnp.log1p(-abs2(correlations)), 0)[::-1]  # The eigenvalues ascend.
+    costs = jnp.pad(costs, ((0, len(trial.penalties)), (0, 0)))[: len(trial.penalties)]
+    return _SAFE_SHARE * trial.snapshots[None] * costs
+
+
+def _advance(_: None, trial: _Trial, old: _Search) -> tuple[_Search, Array]:
+    """One step of the favourite's fit, which never raises its misfit; and whether it has won."""
+    count = _favourite(trial, old.least)
+    is_own = indices(old.least).astype(count.dtype) == count[None]
+    values, vectors = descending_eigh(congruence(trial.matrix, lax.rsqrt(old.noise)))
+    is_factor = indices(values).astype(count.dtype) < count[None]
+    values = jnp.maximum(jnp.where(is_factor, jnp.minimum(values, 1), values), 1e-12)
+    # The nats by which this model falls short of a perfect fit.
+    misfit = trial.snapshots * (values - 1 - jnp.log(values)).sum(0)
+    noise = old.noise * (abs2(vectors) * values[None]).sum(1)
+
+    moves = old.misfit - misfit > _SETTLED_NATS + 1e-4 * misfit
+    has_settled = ~moves | (old.steps + 1 >= _MAX_STEPS)
+    lengths = jnp.where(is_own, misfit[None], old.least) + trial.penalties
+    has_won = lax.argmin(lengths, 0, jnp.int32) == count
+    going_on = old._replace(noise=noise, misfit=misfit, steps=old.steps + 1)
+    least = jnp.where(is_own, jnp.nan_to_num(misfit, nan=jnp.inf)[None], old.least)
+    afresh = _Search(
+        least, old.is_exact | is_own, trial.start, jnp.full_like(misfit, jnp.inf), 0 * old.steps
+    )
+    new = select(has_settled, afresh, going_on)
+    is_next = indices(least).astype(count.dtype) == _favourite(trial, new.least)[None]
+    return new, (has_won & jnp.isfinite(misfit)) | (is_next & new.is_exact).any(0)

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, steering
-from jaxdoa.checks import as_real, checked_covariance
-from jaxdoa.devices import own_transfers
+from jaxdoa.checks import as_numbers, as_real, checked_covariance
+from jaxdoa.devices import namespace, own_transfers
+from jaxdoa.linalg.batching.trials import broadcast_to
 from jaxdoa.shapes import Angles, Covariances, Shaped
 
 
@@ -30,8 +31,9 @@ def checked_model(
     count, size = directions.shape[-2], array.num_sensors
     if count == 0:
         raise ValueError("angles is empty; pass at least one source")
-    sources = _source_covariance(jnp.asarray(source_power), count, directions.shape[:-2])
-    noise = jnp.atleast_1d(as_real("noise_power", noise_power))
+    sources = _source_covariance(as_numbers(source_power), count, directions.shape[:-2])
+    noise = as_real("noise_power", noise_power)
+    noise = noise if noise.ndim else noise[None]
     if noise.shape[-1] not in (1, size):
         raise ValueError(
             f"noise_power has shape {noise.shape}, but the array has {size} sensors; pass a "
@@ -40,9 +42,9 @@ def checked_model(
     batch = batch_shape(directions.shape[:-2], sources.shape[:-2], noise.shape[:-1])
     real = directions.dtype
     return Model(
-        jnp.broadcast_to(directions, batch + directions.shape[-2:]),
-        jnp.broadcast_to(sources.astype(jnp.result_type(real, 1j)), (*batch, count, count)),
-        jnp.broadcast_to(noise.astype(real), batch + noise.shape[-1:]),
+        broadcast_to(directions, batch + directions.shape[-2:]),
+        broadcast_to(sources.astype(np.result_type(real, np.complex64)), (*batch, count, count)),
+        broadcast_to(noise.astype(real), batch + noise.shape[-1:]),
     )
 
 
@@ -75,9 +77,10 @@ def _source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> Arra
             f"source_power has shape {power.shape}, but there are {count} sources; pass a "
             "number, (..., L) powers or an (..., L, L) covariance"
         )
-    return jnp.where(
-        jnp.eye(count, dtype=bool).reshape((1,) * (power.ndim - 1) + (count, count)),
-        jnp.atleast_1d(power)[..., None],
+    xp = namespace(power)
+    return xp.where(
+        np.eye(count, dtype=bool).reshape((1,) * (power.ndim - 1) + (count, count)),
+        xp.atleast_1d(power)[..., None],
         0,
     )
 

@@ -11,17 +11,21 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, steering
-from jaxdoa.checks import as_complex, checked_covariance, whole_number
+from jaxdoa.checks import as_complex, as_numbers, as_real, checked_covariance, whole_number
 from jaxdoa.devices import own_transfers
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.model import batch_shape, checked_model, negative_log_likelihood
-from jaxdoa.linalg.small import abs2, epsilon, select
+from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
+from jaxdoa.linalg.small import abs2, epsilon, select, trials_first, trials_last
+from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.charts import wrapped_degrees
 from jaxdoa.shapes import Angles, Covariances, FoundAngles, Shaped
 
 Parameters = TypeVar("Parameters")
 
 _WIDEST_UNIT = 10.0  # degrees
+_RATE = 0.05  # Of Adam, in the units that `refine` describes.
+_CPU_WIDTH = 10  # A trial takes milliseconds, so chunks are narrow: little is padding.
 
 
 class Refined(NamedTuple):
@@ -79,27 +83,49 @@ def refine(
     ``angles`` and ``noise`` are the start, as from `estimate`. ``optimizer`` is any optax
     optimizer, by default Adam; each trial gets its own state. It sees logarithms of powers, and
     angles in units of their one-snapshot standard deviation, so one rate suits every scenario.
+    Each new optimizer object is compiled for, so make yours once.
     """
-    covariance = as_complex(jnp.asarray(checked_covariance(cov, check_array(array).num_sensors)))
+    covariance = as_complex(as_numbers(checked_covariance(cov, check_array(array).num_sensors)))
     start = checked_model(array, angles, 1.0, noise, elevation)
     batch = batch_shape(covariance.shape[:-2], start.noise.shape[:-1])
-    real = covariance.real.dtype
+    real = jnp.finfo(covariance.dtype).dtype
     rank = 1 if array.is_linear or elevation is not None else 2
     points = (start.angles[..., 0] if rank == 1 else start.angles).astype(real)
     trials = (
-        jnp.broadcast_to(covariance, batch + covariance.shape[-2:]),
-        jnp.broadcast_to(points, batch + points.shape[-rank:]),
-        jnp.broadcast_to(start.noise.astype(real), (*batch, array.num_sensors)),
+        broadcast_to(covariance, batch + covariance.shape[-2:]),
+        broadcast_to(points, batch + points.shape[-rank:]),
+        broadcast_to(start.noise.astype(real), (*batch, array.num_sensors)),
     )
-    optimizer = annealed_adam(0.05, steps) if optimizer is None else optimizer
-
-    def on_trial(trial: tuple[Array, Array, Array]) -> Refined:
-        return _refine_one(*trial, array, optimizer, steps, elevation)
-
-    flat = jax.tree.map(
-        lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), trials
+    # With its layout as it is measured now, which its traced positions will not show.
+    shared = (
+        array.moved(array.positions),
+        None if elevation is None else as_real("elevation", elevation),
     )
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), jax.jit(jax.vmap(on_trial))(flat))
+    steps = whole_number("steps", steps, least=1)
+    if optimizer is not None:
+        return _refine_by(optimizer, steps, len(batch), shared, trials)
+    footprint = Footprint(steps + array.num_sensors**2, cpu_width=_CPU_WIDTH)
+    return map_trials(_refine_by_adam, shared, trials, batch, footprint, steps)
+
+
+def _refine_by_adam(shared: Any, trials: tuple[Array, ...], steps: int) -> Refined:
+    return trials_last(
+        _refine_each(annealed_adam(_RATE, steps), steps, shared, trials_first(trials))
+    )
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _refine_by(optimizer: Any, steps: int, rank: int, shared: Any, trials: Any) -> Refined:
+    """A user's optimizer may close over traced values, so it cannot be a stage's option."""
+    batch = trials[0].shape[:rank]
+    flat = [leaf.reshape(math.prod(batch), *leaf.shape[rank:]) for leaf in trials]
+    found = _refine_each(optimizer, steps, shared, flat)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
+
+
+def _refine_each(optimizer: Any, steps: int, shared: Any, trials: Any) -> Refined:
+    array, elevation = shared
+    return jax.vmap(lambda *one: _refine_one(*one, array, optimizer, steps, elevation))(*trials)
 
 
 def beam_powers(covariance: Array, vectors: Array, noise: Array) -> Array:

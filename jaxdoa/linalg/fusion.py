@@ -149,6 +149,14 @@ def stored_on_cpu(values: State) -> State:
     return stored(values) if target.platform() == "cpu" else values
 
 
+def stored_in_order(values: State) -> State:
+    """`stored`, with trials last in memory too: a CPU would leave a user's array as it lies."""
+    first = jax.tree.leaves(values)[0]
+    if target.platform() != "cpu" or not _BARRIERS_REACH_FUSION or not is_on_lanes(first.shape[-1]):
+        return stored(values)
+    return jax.tree.map(lambda x: lax.optimization_barrier(x.ravel()).reshape(x.shape), values)
+
+
 def grouped(parts: list[Array], axis: int) -> list[Array]:
     """Joined into one for a CPU, which then compiles fewer kernels; others would copy them."""
     return [stored(jnp.concatenate(parts, axis))] if target.platform() == "cpu" else parts

@@ -20,6 +20,7 @@ Advance = Callable[[Any, Any, Any], tuple[Any, Array]]
 _STEPS_BETWEEN_REFILLS = 4
 _MAX_CPU_SLOTS = 120
 _CPU_STRAGGLER_SLOTS = 4
+_CPU_QUEUE = 1000  # A block of a sweep; and batches of a few thousand still share the cores.
 _NARROWING = 4  # From one of an accelerator's pools to the next.
 
 
@@ -33,7 +34,7 @@ class Progress(NamedTuple):
 
 def pooled_footprint(elements: int) -> target.Footprint:
     """For a stage that calls `iterate_pooled`: the longer its queue, the fewer slots stand idle."""
-    return target.Footprint(elements, cpu_width=20 * _cpu_slots(elements))
+    return target.Footprint(elements, cpu_width=_CPU_QUEUE)
 
 
 def pool_widths(count: int, elements: int) -> list[int]:

@@ -1,6 +1,7 @@
 """What the kernels that are being traced will run on, and how many trials it takes at once."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,12 @@ EIGENSOLVERS = ("auto", "platform")
 MIN_WIDTH = 16  # Fewer trials do not fill the vector registers.
 
 _CPU_WIDTH = 200
+# A batch of exactly one chunk is neither cut nor joined, so the narrow ones are sizes that people
+# type. Their programs fill up the registers themselves.
+ROUND_WIDTHS = (10, 100)
+_HOST_WIDTH = 528  # An odd number of the widest registers. Two hold a block of a sweep.
+_WIDE_ELEMENTS = 160_000  # What stays in a core's second cache.
+_MOST_LOOPED = 128
 _CACHED_ELEMENTS = 2**15
 _LANE_ELEMENTS = 2**12  # A larger trial fills the registers by itself.
 # A TPU does best while a chunk stays in its vector memory; a GPU, with the fewest launches.
@@ -43,6 +50,20 @@ class Footprint(NamedTuple):
         least = 2 * MIN_WIDTH if self.hot <= _LANE_ELEMENTS else 8
         cached = max(least, min(_CPU_WIDTH, _CACHED_ELEMENTS // self.hot))
         return min(self.cpu_width or aligned(cached), most)
+
+    @functools.lru_cache(256)  # noqa: B019  It is three numbers.
+    def host_widths(self) -> tuple[int, ...]:
+        """The widths, ascending, of the programs that a CPU calls from Python."""
+        usual = self.width("cpu")
+        if not self.cpu_width:
+            # A call costs as much as tens of trials, so the widest may leave the nearest cache.
+            wide = max(usual, min(_HOST_WIDTH, aligned(_WIDE_ELEMENTS // self.hot)))
+            widths = [*(x for x in ROUND_WIDTHS if 2 * x <= wide), wide]
+        elif 1 < usual <= _MOST_LOOPED:  # Too few for a call, so the wider program loops.
+            widths = [usual, 8 * usual]
+        else:
+            widths = [max(1, usual // 100), max(1, usual // 10), usual]
+        return tuple(sorted({min(width, self.most_trials("cpu")) for width in (1, *widths)}))
 
 
 def nominal(size: int) -> int:

@@ -1,29 +1,26 @@
 """Run a design's blocks of trials on every core or device of every process."""
 
-import functools
-import operator
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdoa.estimator import run_plan
-from jaxdoa.linalg.batching.host import num_threads
+from jaxdoa.estimator import Plan, run_plan
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.design import Design
-from jaxdoa.montecarlo.simulation import covariance_root, draw_wishart
+from jaxdoa.montecarlo.simulation import block_key, covariance_root, draw_block, draw_wishart
 from jaxdoa.montecarlo.statistics import count_sums, tally
+from jaxdoa.settings import current_settings
 from jaxdoa.status import Status
+from jaxdoa.threads import in_threads, num_threads
 from jaxdoa.unstable import process_allgather
 
-_COMPILING_THREADS = 4
 # Covariance entries that one device holds at a time, unless the user says otherwise.
 _CPU_CHUNK_ELEMENTS, _ACCELERATOR_CHUNK_ELEMENTS = 2**19, 2**24
 
@@ -39,31 +36,23 @@ def empty_sums(design: Design) -> np.ndarray:
 def run_blocks(
     design: Design, sums: np.ndarray, done: int, chunk_size: int | None
 ) -> Iterator[int]:
-    """Compile; then add blocks from ``done`` on into ``sums``. Yields how many are done.
+    """Add blocks from ``done`` on into ``sums``. Yields how many are done.
 
     A block's trials depend on the seed and its place alone, and blocks are added in order in
     float64. So neither the chunk size nor the number of devices changes the result.
     """
     share = _blocks_per_process(design, chunk_size)
-    # A CPU takes a block at a call, from a thread a core. An accelerator takes all at once.
-    width = 1 if _is_on_cpu() else share
-    with ThreadPoolExecutor(_COMPILING_THREADS) as threads:  # XLA compiles while Python traces.
-        list(threads.map(lambda name: _run(design, [name], range(width)), design.plans))
-    yield done
-
-    with ThreadPoolExecutor(num_threads() if _is_on_cpu() else 1) as threads:
-        for first in range(done, design.num_blocks, share * jax.process_count()):
-            chunk = range(first, min(first + share * jax.process_count(), design.num_blocks))
-            mine = chunk[jax.process_index() * share :][:share]
-            calls = [range(start, start + width) for start in mine[::width]]
-            ran = threads.map(functools.partial(_run, design, list(design.plans)), calls)
-            tallies = np.zeros((len(chunk), *sums.shape[1::2]))
-            for index, block in zip(mine, (block for call in ran for block in call), strict=False):
-                tallies[index - first] = _score(design, index, *block)
-            for index, tallied in zip(chunk, from_all_processes(tallies).sum(0), strict=True):
-                point, draw, _ = design.locate(index)
-                sums[point, :, draw] += tallied
-            yield chunk.stop
+    for first in range(done, design.num_blocks, share * jax.process_count()):
+        chunk = range(first, min(first + share * jax.process_count(), design.num_blocks))
+        mine = chunk[jax.process_index() * share :][:share]
+        tallies = np.zeros((len(chunk), *sums.shape[1::2]))
+        if mine:
+            with jax.enable_x64(design.precision == "complex128"):
+                tallies[mine.start - first : mine.stop - first] = _tallies(design, mine, share)
+        for index, tallied in zip(chunk, from_all_processes(tallies).sum(0), strict=True):
+            point, draw, _ = design.locate(index)
+            sums[point, :, draw] += tallied
+        yield chunk.stop
 
 
 def from_all_processes(values: np.ndarray) -> np.ndarray:
@@ -90,65 +79,70 @@ def _blocks_per_process(design: Design, chunk_size: int | None) -> int:
     return devices * -(-rounds // chunks)
 
 
-def _run(
-    design: Design, names: list[str], indices: range
-) -> list[tuple[np.ndarray, dict[str, Outcome]]]:
-    """Each block's covariances, and what the built-in methods make of them.
+def _tallies(design: Design, indices: range, share: int) -> np.ndarray:
+    """By block and method."""
+    names = list(design.plans)
+    if _is_on_cpu():  # A block at a call, from a thread a core.
+        settings, (places, roots, snapshots) = current_settings(), _blocks(design, indices)
 
-    Indices past the end repeat the last block.
-    """
-    places = [design.locate(min(index, design.num_blocks - 1)) for index in indices]
+        def drawn_at(row: int) -> np.ndarray:
+            return np.asarray(
+                draw_block(places[row], roots[row], snapshots[row], design.block_size)
+            )
+
+        drawn: Any = in_threads(drawn_at, range(len(indices)), settings)
+
+        def tallied(task: tuple[int, str]) -> np.ndarray:
+            row, name = task
+            return _tally(design, indices[row], _outcome(design.plans[name], drawn[row]))
+
+        tasks = list(itertools.product(range(len(indices)), names))
+        found = dict(zip(tasks, in_threads(tallied, tasks, settings), strict=True))
+    else:  # All at once, and always as many, so that one program serves.
+        blocks = _blocks(design, [*indices, *[indices[-1]] * (share - len(indices))])
+        mesh = Mesh(np.array(jax.local_devices()), ("blocks",))
+        blocks = jax.device_put(blocks, NamedSharding(mesh, PartitionSpec("blocks")))
+        footprint = Footprint(design.block_size * blocks[1][0].size, cpu_width=1)
+        drawn = map_trials(_draw, None, blocks, (share,), footprint, design.block_size)
+        outcomes = {name: _outcome(design.plans[name], drawn) for name in names}
+        found = {
+            (row, name): _tally(design, index, tuple(part[row] for part in outcomes[name]))
+            for (row, index), name in itertools.product(enumerate(indices), names)
+        }
+    for (row, index), name in itertools.product(enumerate(indices), design.methods):
+        if callable(method := design.methods[name]):  # In order, and on the user's own thread.
+            outcome = _run_users_method(design, name, method, np.asarray(drawn[row]))
+            found[row, name] = _tally(design, index, outcome)
+    return np.array([[found[row, name] for name in design.methods] for row in range(len(indices))])
+
+
+def _blocks(design: Design, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What each is drawn from: its place for `block_key`, its covariance's root, and N."""
+    places = list(map(design.locate, indices))
     roots = {(p, d): covariance_root(design.points[p], d) for p, d in {x[:2] for x in places}}
-    blocks = (
+    return (
         np.array([(design.seed, draw, block) for _, draw, block in places], np.uint32),
         np.array([roots[point, draw] for point, draw, _ in places], design.precision),
         np.array([design.points[point].num_snapshots for point, _, _ in places], np.float32),
     )
-    with jax.enable_x64(design.precision == "complex128"):
-        if not _is_on_cpu():
-            mesh = Mesh(np.array(jax.local_devices()), ("blocks",))
-            blocks = jax.device_put(blocks, NamedSharding(mesh, PartitionSpec("blocks")))
-        footprint = Footprint(design.block_size * blocks[1][0].size, cpu_width=1)
-        covariances = map_trials(_draw, None, blocks, (len(places),), footprint, design.block_size)
-        results = {name: run_plan(design.plans[name], covariances) for name in names}
-    found = jax.device_get({n: (x.angles, x.status, x.iterations) for n, x in results.items()})
-    drawn = (
-        np.asarray(covariances)
-        if len(design.methods) > len(design.plans)
-        else np.zeros(len(places))
-    )
-    return [
-        (drawn[row], jax.tree.map(operator.itemgetter(row), found)) for row in range(len(places))
-    ]
 
 
 def _draw(_: None, blocks: tuple[Array, Array, Array], trials: int) -> Array:
-    def draw_block(block: tuple[Array, Array, Array]) -> Array:
-        (seed, draw, number), root, num_snapshots = block
-        # The swept value is left out of the key: common random numbers make curves smooth.
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), draw)
-        return draw_wishart(jax.random.fold_in(key, number), root, num_snapshots, trials)
+    def one(place: Array, root: Array, num_snapshots: Array) -> Array:
+        return draw_wishart(block_key(place), root, num_snapshots, trials)
 
-    if len(blocks[2]) == 1:
-        return trials_last(lax.map(draw_block, trials_first(blocks)))
-    return trials_last(jax.vmap(draw_block)(trials_first(blocks)))
+    return trials_last(jax.vmap(one)(*trials_first(blocks)))
 
 
-def _score(
-    design: Design, index: int, covariances: np.ndarray, found: dict[str, Outcome]
-) -> np.ndarray:
-    """One block's tallies, by method."""
+def _outcome(plan: Plan, covariances: Any) -> Outcome:
+    result = run_plan(plan, covariances)
+    return tuple(map(np.asarray, (result.angles, result.status, result.iterations)))
+
+
+def _tally(design: Design, index: int, outcome: Outcome) -> np.ndarray:
     point, _, block = design.locate(index)
-    kept, tallies = design.trials - block * design.block_size, []
-    for name, method in design.methods.items():
-        with jax.enable_x64(design.precision == "complex128"):
-            outcome = (
-                _run_users_method(design, name, method, covariances)
-                if callable(method)
-                else found[name]
-            )
-        tallies.append(tally(design.points[point], *(part[:kept] for part in outcome)))
-    return np.array(tallies)
+    kept = design.trials - block * design.block_size
+    return tally(design.points[point], *(part[:kept] for part in outcome))
 
 
 def _run_users_method(
@@ -156,7 +150,7 @@ def _run_users_method(
 ) -> tuple[np.ndarray, ...]:
     """Called outside `jit`, so that it may be written in NumPy as well as in JAX."""
     scenario, count = design.scenario, len(covariances)
-    found = function(jnp.asarray(covariances), scenario.array, scenario.num_sources)
+    found = function(jax.device_put(covariances), scenario.array, scenario.num_sources)
     angles, wanted = np.asarray(getattr(found, "angles", found)), (count, *scenario.angles.shape)
     if angles.shape != wanted or angles.dtype.kind not in "iuf":
         raise ValueError(

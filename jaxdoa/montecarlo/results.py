@@ -1,5 +1,6 @@
 """A sweep's folder: ``results.json``, ``results.csv`` and, until it ends, ``checkpoint.json``."""
 
+import functools
 import importlib.metadata
 import itertools
 import json
@@ -45,6 +46,11 @@ class SweepResult(NamedTuple):
 
 def library_versions() -> dict[str, str]:
     """The versions that a result depends on."""
+    return dict(_versions())
+
+
+@functools.cache  # Looking them up takes as long as thousands of trials.
+def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for name in ("jaxdoa", "jax", "jaxlib", "numpy"):
         try:

@@ -1,6 +1,7 @@
 """Monte Carlo sweeps: the engine, with its checkpoints and its progress bar."""
 
 import functools
+import itertools
 import os
 import time
 from collections.abc import Sequence
@@ -81,15 +82,16 @@ def sweep(
 
     total, saved_at = design.trials * scenario.draws * len(design.values), time.monotonic()
     running = run_blocks(design, sums, done, chunk_size)
-    next(running)  # Compile first, so that the bar neither stands still nor counts that time.
+    # The first chunk compiles, and the bar should neither stand still nor count that time.
+    begun = list(itertools.islice(running, 1))
     with tqdm(
         total=total,
-        initial=total * done // design.num_blocks,
+        initial=total * max([done, *begun]) // design.num_blocks,
         unit=" trials",
         unit_scale=True,
         disable=not (progress and is_leader),
     ) as bar:
-        for blocks in running:
+        for blocks in itertools.chain(begun, running):
             bar.update(total * blocks // design.num_blocks - bar.n)
             if folder and time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
                 results.save_checkpoint(folder, described, constants(), blocks, sums)

@@ -1,15 +1,18 @@
 """The searches by name, applied to a users' batch of subspaces."""
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.responses import PlaneWaves, Response
 from jaxdoa.checks import one_of
-from jaxdoa.linalg.batching.trials import map_trials
+from jaxdoa.linalg.batching.trials import Next, map_trials
+from jaxdoa.linalg.fusion import in_one_call
 from jaxdoa.linalg.small import epsilon, ranks, take_ranked
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.algebraic import search_esprit, search_roots
@@ -26,6 +29,8 @@ from jaxdoa.subspace.spans import with_orthonormal_basis
 
 _ALGEBRAIC = {"root": search_roots, "esprit": search_esprit}
 SEARCHES = ("grid", *_ALGEBRAIC)
+
+_SMALL_SEARCH = 2**13  # Points times sensors squared. A larger one needs a library's product.
 
 
 class Peaks(NamedTuple):
@@ -51,16 +56,28 @@ def check_search(search: Any, plan: Search) -> None:
         raise ValueError(f"search={search!r} uses no grid; pass a sector, or use search='grid'")
 
 
-def locate(subspace: Subspace, plan: Search, search: str, is_orthonormal: bool = True) -> Peaks:
-    """Search subspaces that start with any batch axes."""
-    size, count = subspace.basis.shape[-2:]
+def locate(subspace: Subspace, plan: Search, search: str) -> Peaks:
+    """Search a user's subspaces, which start with any batch axes and may be in any basis."""
+    _, function, shared, footprint, options, resume = searching(
+        plan, search, *subspace.basis.shape[-2:], is_orthonormal=False
+    )
+    given = shared, subspace, subspace.status.shape, footprint
+    return map_trials(function, *given, *options, resume=resume)
+
+
+def searching(
+    plan: Search, search: str, size: int, count: int, is_orthonormal: bool = True
+) -> Next:
+    """The stage that follows a `Fit` of ``count`` sources at ``size`` sensors."""
     points = math.prod(plan.space.counts) if search == "grid" else 0
     footprint = Footprint(
         max(4 * size * count, points // 4), max(4 * points, size * (2 * count + 1) ** 2)
     )
-    batch_shape = subspace.status.shape
-    given = plan[1:], subspace, batch_shape, footprint, plan.space, search, is_orthonormal
-    return map_trials(_locate, *given, resume=_from_known_peaks if search == "grid" else None)
+    options, resume = (
+        (plan.space, search, is_orthonormal),
+        _from_known_peaks if search == "grid" else None,
+    )
+    return Next(operator.attrgetter("subspace"), _locate, plan[1:], footprint, options, resume)
 
 
 def _from_known_peaks(
@@ -92,6 +109,20 @@ def _locate(
     space: Space,
     search: str,
     is_orthonormal: bool,
+) -> Peaks:
+    locate = functools.partial(_located, space, search, is_orthonormal)
+    size = math.prod(space.counts) * len(subspace.basis) ** 2
+    if search == "grid" and isinstance(shared[0], PlaneWaves) and size <= _SMALL_SEARCH:
+        return in_one_call(locate, shared, subspace)
+    return locate(shared, subspace)
+
+
+def _located(
+    space: Space,
+    search: str,
+    is_orthonormal: bool,
+    shared: tuple[Response, Extent],
+    subspace: Subspace,
 ) -> Peaks:
     mesh = build_mesh(space, *shared, subspace.weights.dtype)
     subspace = normalized(subspace if is_orthonormal else with_orthonormal_basis(subspace))

@@ -1,12 +1,11 @@
 """The subspace methods by name, applied to a users' batch."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
-from jaxdoa.linalg.batching.trials import map_trials
+from jaxdoa.linalg.batching.trials import Next, map_trials
 from jaxdoa.linalg.pool import pooled_footprint
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.subspace.alternating import STEPS
@@ -28,9 +27,9 @@ def fit_subspace(
     num_sources: int,
     method: str,
     eigensolver: str = "auto",
-    meanwhile: Callable[[Fit], object] | None = None,
-) -> Fit:
-    """Fit covariances ``(..., M, M)``; the results start with the same batch axes."""
+    then: Next | None = None,
+) -> Any:
+    """The `Fit` of covariances ``(..., M, M)``; with ``then``, that stage's results too."""
     batch_shape, elements = covariance.shape[:-2], covariance.shape[-1] ** 2
     run = functools.partial(map_trials, eigensolver=eigensolver)
     trials: Any = covariance
@@ -39,7 +38,7 @@ def fit_subspace(
         trials = trials, run(settle, stopping, trials, batch_shape, pooled, num_sources, method)
     stage, footprint = _direct if stopping is None else last_step, Footprint(elements)
     given = stopping, trials, batch_shape, footprint, num_sources, method
-    return run(stage, *given, meanwhile=meanwhile, resume=in_known_basis)
+    return run(stage, *given, then=then, resume=in_known_basis)
 
 
 def _direct(_: None, covariance: Array, num_sources: int, method: str) -> Fit:

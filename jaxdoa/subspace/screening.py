@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.checks import as_complex
-from jaxdoa.linalg.fusion import kernel, stored
+from jaxdoa.linalg.fusion import kernel, stored, stored_in_order
 from jaxdoa.linalg.small import (
     abs2,
     diagonal,
@@ -62,7 +62,7 @@ def screen(covariance: Array, num_sources: int) -> Screened:
     """Normalise by the largest power, and mark invalid trials and dead sensors."""
     # Real planes vectorise better than complex numbers, whose parts are interleaved.
     matrix = as_complex(covariance)
-    planes = stored((matrix.real, matrix.imag))
+    planes = stored_in_order((matrix.real, matrix.imag))
     # Every method is equivariant to scale, so holding it constant leaves derivatives exact.
     scale = _scale_if_valid(lax.stop_gradient(planes), num_sources)
     return Screened(_normalize(planes, scale), scale)

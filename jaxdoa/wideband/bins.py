@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdoa.likelihood.evidence import chi_squared
-from jaxdoa.wideband.frames import Analysis, Spectra, gaps_between, namespace
+from jaxdoa.wideband.frames import Analysis, Spectra, gaps_between, module_of
 
 # Frames that overlap by half share a little of their noise, and so do neighbouring bins.
 FRAME_OVERLAP, BIN_OVERLAP = 1.06, 2.0
@@ -29,7 +29,7 @@ def weigh_bins(spectra: Spectra, analysis: Analysis) -> Bins:
 
     Loudness counts for nothing, so a hum cannot outvote speech.
     """
-    xp = namespace(spectra.products)
+    xp = module_of(spectra.products)
     is_finite = xp.isfinite(spectra.products).all((-2, -1), keepdims=True)
     products, moments = (xp.where(is_finite, x, 0) for x in spectra[:2])
     powers = xp.einsum("...mm->...m", products).real
@@ -69,7 +69,7 @@ def weigh_bins(spectra: Spectra, analysis: Analysis) -> Bins:
 
 def directivity(analysis: Analysis, frequencies: Any) -> Any:
     """From 0 where the array is too small to tell a source from a diffuse field, up to 1."""
-    xp = namespace(frequencies)
+    xp = module_of(frequencies)
     gaps = gaps_between(analysis.delays)[np.triu_indices(len(analysis.delays), 1)]
     gaps = np.quantile(gaps, np.linspace(0, 1, 9)).astype(frequencies.dtype)
     turns = 2 * frequencies[..., None] * gaps[(None,) * frequencies.ndim]

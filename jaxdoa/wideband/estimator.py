@@ -20,7 +20,7 @@ from jaxdoa.wideband.bins import Bins, weigh_bins
 from jaxdoa.wideband.frames import (
     checked_metres,
     framed,
-    namespace,
+    module_of,
     plan_analysis,
     summed_spectra,
     transform,
@@ -114,7 +114,7 @@ def estimate_wideband(
     with np.errstate(invalid="ignore"):
         bins = weigh_bins(summed_spectra(*transform(frames, analysis.bins)), analysis)
     fit, votes = fit_bins(bins, count, method, top)
-    found, xp = fuse(votes, plan, count), namespace(values)
+    found, xp = fuse(votes, plan, count), module_of(values)
 
     status = xp.asarray(found.status)
     is_invalid = status == Status.INVALID_INPUT.value
@@ -133,7 +133,7 @@ def fit_bins(bins: Bins, num_sources: int, method: str, top: float) -> tuple[Fit
     eigensolver = "platform" if covariances.size < 2**17 else "auto"
     fit = fit_subspace(covariances, stopping, num_sources, method, eigensolver)
 
-    xp, size = namespace(covariances), covariances.shape[-1]
+    xp, size = module_of(covariances), covariances.shape[-1]
     noise = xp.nan_to_num(xp.asarray(fit.noise))
     powers = xp.nan_to_num(xp.einsum("...mm->...m", covariances).real)
     ratios = xp.where(noise > 0, powers / xp.where(noise > 0, noise, 1) - 1, 0)

@@ -130,7 +130,7 @@ def framed(samples: Any, frame_size: int) -> Any:
     """``(..., M, T)`` as ``(..., M, frames, frame_size)``."""
     hop = frame_size // 2
     halves = samples[..., : samples.shape[-1] // hop * hop].reshape(*samples.shape[:-1], -1, hop)
-    return namespace(samples).concatenate([halves[..., :-1, :], halves[..., 1:, :]], axis=-1)
+    return module_of(samples).concatenate([halves[..., :-1, :], halves[..., 1:, :]], axis=-1)
 
 
 def transform(frames: Any, bins: range) -> tuple[Any, Any]:
@@ -138,7 +138,7 @@ def transform(frames: Any, bins: range) -> tuple[Any, Any]:
 
     The ratio of the two is how far from the bin's centre its signal lies (Auger and Flandrin 1995).
     """
-    xp = namespace(frames)
+    xp = module_of(frames)
     plain = xp.fft.rfft(frames - frames.mean(-1, keepdims=True)) / frames.shape[-1]
     below, own, above = (
         xp.moveaxis(plain[..., bins.start + k : bins.stop + k], -1, -3) for k in (-1, 0, 1)
@@ -159,6 +159,6 @@ def summed_spectra(values: Any, slopes: Any) -> Spectra:
     return Spectra(products, moments, np.full(values.shape[:-3], float(values.shape[-1])))
 
 
-def namespace(values: Any) -> Any:
+def module_of(values: Any) -> Any:
     """NumPy or `jax.numpy`, whichever the values belong to."""
     return np if isinstance(values, np.ndarray) else jnp

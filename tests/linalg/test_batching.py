@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdoa
-from jaxdoa.linalg.batching import host
+from jaxdoa import threads
 from tests import reference
 
 ARRAY = jaxdoa.ula(8)
@@ -25,7 +25,7 @@ def test_a_new_batch_size_or_sector_compiles_nothing(compilations):
 
 def test_neither_threads_nor_neighbours_change_a_bit(monkeypatch):
     together = jax.device_get(jaxdoa.estimate(BATCH, ARRAY, 2))
-    monkeypatch.setattr(host, "num_threads", lambda: 1)
+    monkeypatch.setattr(threads, "num_threads", lambda: 1)
     order = np.random.default_rng(0).permutation(len(BATCH))[:5000]
     shuffled = jax.device_get(jaxdoa.estimate(BATCH[order], ARRAY, 2))
     np.testing.assert_array_equal(shuffled.angles, together.angles[order])

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdoa.linalg.batching.stage import Leaves, Node, Outputs
@@ -61,12 +62,24 @@ def in_chunks(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outp
         each = jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), shapes.each)
         return Outputs(each, jax.tree.map(jnp.zeros_like, shapes.summed))
     if jax.export.is_symbolic_dim(count):  # An exported function may be given less than a chunk.
-        rows = jnp.arange(jax.core.max_dim(count, width))
-        trials = [leaf.at[rows].get(mode="clip") for leaf in trials]
-        trials[num_values:] = [_masked(rows < count, leaf) for leaf in trials[num_values:]]
+        trials = padded(node, trials, jax.core.max_dim(count, width))
         each, summed = _looped(run, trials, width, num_values, shapes)
         return Outputs(jax.tree.map(lambda leaf: leaf[:count], each), summed)
     return _looped(run, trials, width, num_values, shapes)
+
+
+def padded(node: Node, trials: Leaves, width: Any) -> list[Any]:
+    """Fill a chunk with copies of its last trial; but with zeros for derivatives, which add none."""
+    count, num_values = trials[0].shape[0], node.root.trials.num_leaves
+    if count == width:
+        return list(trials)
+
+    def filled(leaf: Any, repeats: bool) -> Any:
+        xp = np if isinstance(leaf, np.ndarray) else jnp
+        filler = leaf[-1:] if repeats else xp.zeros_like(leaf[-1:])
+        return xp.concatenate([leaf, xp.broadcast_to(filler, (width - count, *leaf.shape[1:]))])
+
+    return [filled(leaf, index < num_values) for index, leaf in enumerate(trials)]
 
 
 def chunk_type(leaf: Any, width: int) -> jax.ShapeDtypeStruct:

@@ -1,110 +1,206 @@
 """Run known values on a CPU: one compiled chunk, called over the batch from a thread a core.
 
-The number of trials alone chooses among three widths. So a new batch size compiles nothing, and
-no result depends on what was called before or on how many threads there are.
+The number of trials alone chooses among a few widths. So once those are compiled no batch size
+compiles anything, and no result depends on what was called before or on how many threads there are.
+
+A call from Python costs as much as tens of trials, and so does making a JAX array from NumPy's.
+But a compiled program runs while Python goes on, so both are done while one is running.
 """
 
 import contextlib
-import functools
 import math
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxdoa import threads
 from jaxdoa.cache import Program, program
 from jaxdoa.devices import committed_device, is_on_host
-from jaxdoa.linalg.batching.chunks import in_chunks, on_chunk
+from jaxdoa.linalg.batching.chunks import in_chunks, on_chunk, padded
 from jaxdoa.linalg.batching.stage import Leaves, Node, Outputs
-from jaxdoa.linalg.target import aligned
+from jaxdoa.linalg.target import MIN_WIDTH, ROUND_WIDTHS
+from jaxdoa.settings import Settings
 
-_MOST_ALONE = 4  # Trials that are run one by one.
-_MOST_LOOPED = 128
-_WIDENING = 16
-_WIDE_ELEMENTS = 160_000
+_MOST_ALONE = 4  # Trials that are run one by one, by the program that compiles soonest.
+_NARROW_CHUNKS = 4  # Calling more than these takes longer than padding a wider one.
+
+Stages = list[tuple[Program, Leaves]]  # Each with what its trials share.
+
+
+class Call(NamedTuple):
+    """A node and its arguments."""
+
+    node: Node
+    shared: Leaves
+    trials: Leaves
+
+
+class Then(NamedTuple):
+    """A second stage, which takes a part of the first one's results as its trials."""
+
+    select: Callable[[Any], Any]
+    call: Callable[[Any], Call]  # Of that part.
 
 
 def can_run(shared: Leaves, trials: Leaves) -> bool:
     """Whether every value is known, and all are on one CPU device."""
     is_placed = False
     for leaf in (*shared, *trials):
-        if isinstance(leaf, jax.core.Tracer):
-            return False
-        if isinstance(leaf, jax.Array):
+        if not isinstance(leaf, np.ndarray):
             if not is_on_host(leaf):
                 return False
-            is_placed = True
+            is_placed |= isinstance(leaf, jax.Array)
     return is_placed or jax.default_backend() == "cpu"
 
 
-def num_threads() -> int:
-    """One for each CPU device, if the user has made several; otherwise one for each core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    devices = jax.local_device_count("cpu")
-    return devices if devices > 1 else cores or 1
+def run(call: Call, rank: int, settings: Settings, then: Then | None = None) -> list[Outputs]:
+    """Each stage's results, over the first ``rank`` axes. ``settings`` are those in force.
+
+    Within a job that `threads` has shared out, they may be NumPy's arrays.
+    """
+    device = committed_device((*call.shared, *call.trials))
+    if device is None and not settings.watches_arrays:
+        return _run(call, rank, settings, then)
+    with unchecked(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        results = _run(Call(call.node, *jax.device_get(call[1:])), rank, settings, then)
+    return checked(jax.device_put(jax.device_get(results), device), call.node)
 
 
-def prepare(node: Node, shared: Leaves, trials: Leaves, rank: int) -> tuple[Program, int]:
-    """Start to compile for leaves of these shapes. Also returns the width: 0 for no axis at all."""
-    width = _width(node, math.prod(trials[0].shape[:rank]))
+def _run(call: Call, rank: int, settings: Settings, then: Then | None) -> list[Outputs]:
+    batch_shape = call.trials[0].shape[:rank]
+    width = _width(call.node, batch_shape)
+    first = _prepare(call, rank, width, settings)
+    # If the batch is one whole chunk, the program's own results serve, and nothing need wait.
+    is_whole = batch_shape == (width,) or not rank
+    running = first.wait()(call.shared, call.trials) if is_whole and first.is_ready else None
+    stages = [(first, call.shared)]
+    if then:  # It is traced while the first is compiled, or looked up while the first runs.
+        following = then.call(then.select(first.shapes.each))
+        own_width = _width(following.node, batch_shape)
+        stages.append((_prepare(following, bool(rank), own_width, settings), following.shared))
+        if own_width != width:
+            (found,) = [running] if running else _run(call, rank, settings, None)
+            return [found, *_run(then.call(then.select(found.each)), rank, settings, None)]
+    if not is_whole:
+        return _over_chunks(stages, then, call, rank, width, settings)
+    return _followed(running or first.wait()(call.shared, call.trials), stages, then)
+
+
+def _followed(first: Outputs, stages: Stages, then: Then | None) -> list[Outputs]:
+    if then is None:
+        return [first]
+    second, shared = stages[1]
+    return [first, second.wait()(shared, _leaves(then.select(first.each)))]
+
+
+def _width(node: Node, batch_shape: tuple[int, ...]) -> int:
+    """Zero for a program that takes one trial, with no batch axis."""
+    if not batch_shape:
+        return 0
+    count, widths = math.prod(batch_shape), node.footprint.host_widths()
+    if count <= _MOST_ALONE:
+        return 1
+    *narrower, widest = widths
+    if len(narrower) > 1 and narrower[-1] < count < min(_NARROW_CHUNKS * narrower[-1] + 1, widest):
+        return narrower[-1]  # These share the cores, where the widest would be partly padding.
+    return next((width for width in narrower if count <= width), widest)
+
+
+def _prepare(call: Call, rank: int, width: int, settings: Settings) -> Program:
+    """Find the program for chunks of this width, or start to compile it."""
     lead = (width,) * bool(width)
     types = (
-        tuple((leaf.shape, leaf.dtype) for leaf in shared),
-        tuple((lead + leaf.shape[rank:], leaf.dtype) for leaf in trials),
+        tuple([(leaf.shape, leaf.dtype) for leaf in call.shared]),
+        tuple([(lead + leaf.shape[rank:], leaf.dtype) for leaf in call.trials]),
     )
-    return program(_on_chunk, (node, width), types, width > 1, node.root.settings), width
+    return program(_on_chunk, (call.node, width), types, width > 1, settings)
 
 
-@jax.disable_jit(False)  # Thousands of tiny steps would take minutes one by one.
-def run(
-    node: Node,
-    shared: Leaves,
-    trials: Leaves,
-    rank: int,
-    meanwhile: Callable[[Any], object] | None = None,
-) -> Outputs:
-    """`apply` for known values. While it compiles, ``meanwhile`` gets the results' shapes."""
-    batch_shape = trials[0].shape[:rank]
-    compiling, width = prepare(node, shared, trials, rank)
-    if meanwhile and not compiling.is_ready:
-        meanwhile(_widened(compiling.shapes.each, batch_shape, width, jax.ShapeDtypeStruct))
-    compiled, device = compiling.wait(), committed_device((*shared, *trials))
-    shared, trials = ([np.asarray(leaf) for leaf in leaves] for leaves in (shared, trials))
-    if not rank:
-        with unchecked():
-            results = compiled(shared, trials)
-        if device or jax.config.jax_default_device:
-            results = jax.device_put(jax.device_get(results), device)
-        return checked(results, node)
+def _on_chunk(node: Node, width: int, shared: Leaves, trials: Leaves) -> Outputs:
+    if node.footprint.cpu_width and width:
+        return in_chunks(node, "cpu", shared, trials)
+    lanes = width + -width % MIN_WIDTH if width in ROUND_WIDTHS else width
+    if width:
+        each, summed = on_chunk(node, "cpu", list(shared), padded(node, trials, lanes))
+    else:
+        each, summed = on_chunk(node, "cpu", list(shared), [leaf[None] for leaf in trials])
+    return Outputs(jax.tree.map(lambda leaf: leaf[:width] if width else leaf[0], each), summed)
 
-    count, step = math.prod(batch_shape), width or 1
-    flat = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in trials]
-    each = _widened(compiling.shapes.each, batch_shape, width, _aligned_empty)
-    rows = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in jax.tree.leaves(each)]
-    is_double, num_values = jax.config.jax_enable_x64, node.root.trials.num_leaves
 
-    def on_chunk_at(start: int) -> list[np.ndarray]:
-        chunk = [
-            _padded(leaf[start : start + step], width, repeats=index < num_values)
-            for index, leaf in enumerate(flat)
-        ]
-        with jax.enable_x64(is_double), unchecked():
-            results = compiled(shared, chunk)
-        for row, result in zip(rows, jax.tree.leaves(results.each), strict=True):
-            row[start : start + step] = np.asarray(result)[: count - start] if width else result
-        return [np.asarray(leaf) for leaf in results.summed]
+def _over_chunks(
+    stages: Stages, then: Then | None, call: Call, rank: int, width: int, settings: Settings
+) -> list[Outputs]:
+    """Each chunk goes through all the stages before Python waits for it."""
+    batch_shape = call.trials[0].shape[:rank]
+    count, first = math.prod(batch_shape), stages[0][0].wait()
+    flat = [np.asarray(leaf).reshape(count, *leaf.shape[rank:]) for leaf in call.trials]
+    shapes, structure = jax.tree.flatten([own.shapes.each for own, _ in stages])
+    results = [_aligned_empty(batch_shape + x.shape[1:], x.dtype) for x in shapes]
+    rows = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in results]
+    sums: dict[int, Leaves] = {}
+    views: list[Any] = []
+    stays_in_numpy = threads.is_shared_out()
+    # Near the end, a thread that took two chunks at once would leave another idle.
+    near_end = count - 2 * threads.num_threads() * width
 
-    starts = range(0, count, step)
-    is_shared_out = len(starts) > (1 if width else _MOST_ALONE) and num_threads() > 1
-    parts = list((_threads(os.getpid()).map if is_shared_out else map)(on_chunk_at, starts))
+    def begin(start: int) -> list[Outputs]:
+        chunk = padded(call.node, [leaf[start : start + width] for leaf in flat], width)
+        return _followed(first(call.shared, chunk), stages, then)
+
+    def end(start: int, running: list[Outputs]) -> None:
+        for row, leaf in zip(rows, _leaves([x.each for x in running]), strict=True):
+            row[start : start + width] = np.asarray(leaf)[: count - start]
+        sums[start] = running[0].summed
+
+    def work(queue: Iterator[int], is_caller: bool) -> None:
+        with contextlib.nullcontext() if is_caller else unchecked():
+            begun: list[tuple[int, list[Outputs]]] = []
+            for start in queue:
+                begun.append((start, begin(start)))
+                if is_caller and not views and not stays_in_numpy:
+                    views.extend(jax.device_put(results, may_alias=True))
+                while len(begun) > (start < near_end):
+                    end(*begun.pop(0))
+            for chunk in begun:
+                end(*chunk)
+
+    starts = range(0, count, width)
+    if width == 1 and not call.node.footprint.cpu_width and count <= _MOST_ALONE:
+        work(iter(starts), True)  # They are done before another thread would have woken.
+    else:
+        threads.share_out(work, starts, settings)
     summed = [
-        sum((part[index] for part in parts), np.zeros(leaf.shape, leaf.dtype))
-        for index, leaf in enumerate(compiling.shapes.summed)
+        sum((np.asarray(sums[start][index]) for start in starts), np.zeros(x.shape, x.dtype))
+        for index, x in enumerate(stages[0][0].shapes.summed)
     ]
-    return checked(jax.device_put(Outputs(each, summed), device, may_alias=True), node)
+    if not stays_in_numpy:
+        is_viewed = views and all(map(_is_view, views, results))
+        results = views if is_viewed else jax.device_put(results, may_alias=True)
+        summed = summed and jax.device_put(summed)
+    return [Outputs(each, summed) for each in structure.unflatten(results)]
+
+
+_leaves = jax.tree_util.tree_leaves
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX takes over memory that starts at a multiple of 64 bytes, without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory, -_address(memory) % 64)
+
+
+def _address(values: np.ndarray) -> int:
+    return values.ctypes.data
+
+
+def _is_view(view: Any, values: np.ndarray) -> bool:
+    """Whether JAX did take the memory over, and so holds what has been written to it since."""
+    return not isinstance(view, jax.core.Tracer) and view.unsafe_buffer_pointer() == _address(
+        values
+    )
 
 
 @contextlib.contextmanager
@@ -129,55 +225,3 @@ def checked(results: Any, node: Node) -> Any:
                 f"invalid value ({name}) encountered in {function.__module__}.{function.__name__}"
             )
     return results
-
-
-def _width(node: Node, count: int) -> int:
-    footprint = node.footprint
-    usual, most = footprint.width("cpu"), footprint.most_trials("cpu")
-    if count <= _MOST_ALONE or usual == 1:
-        return 0
-    if footprint.cpu_width and usual <= _MOST_LOOPED:  # Too few for a call: the program loops.
-        narrow, wide = usual, 8 * usual
-    elif footprint.cpu_width:
-        narrow, wide = max(1, usual // 8), usual
-    else:
-        # A call from Python costs as much as tens of trials, so these chunks are wider.
-        wide = aligned(max(usual, min(_WIDENING * usual, _WIDE_ELEMENTS // footprint.hot)))
-        narrow = aligned(usual // 2)
-    return min(narrow if count <= max(narrow, wide // 2) else wide, most)
-
-
-def _on_chunk(node: Node, width: int, shared: Leaves, trials: Leaves) -> Outputs:
-    if width:
-        run = in_chunks if node.footprint.cpu_width else on_chunk
-        return run(node, "cpu", list(shared), list(trials))
-    each, summed = on_chunk(node, "cpu", list(shared), [leaf[None] for leaf in trials])
-    return Outputs(jax.tree.map(lambda leaf: leaf[0], each), summed)
-
-
-def _widened(shapes: Any, batch_shape: tuple[int, ...], width: int, make: Any) -> Any:
-    return jax.tree.map(lambda x: make(batch_shape + x.shape[bool(width) :], x.dtype), shapes)
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """JAX takes over memory that starts at a multiple of 64 bytes, without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-def _padded(chunk: np.ndarray, width: int, repeats: bool) -> np.ndarray:
-    """Fill a chunk with copies of its last trial, or with zeros, which add to no gradient."""
-    if not width:
-        return chunk[0, ...]
-    if len(chunk) == width:
-        return chunk
-    full = np.empty((width, *chunk.shape[1:]), chunk.dtype)
-    full[: len(chunk)], full[len(chunk) :] = chunk, chunk[-1] if repeats else 0
-    return full
-
-
-@functools.cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """Keyed on the process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(num_threads(), "jaxdoa")

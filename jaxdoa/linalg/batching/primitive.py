@@ -27,6 +27,7 @@ from jaxdoa.linalg.batching.stage import (
     chosen,
     is_inexact,
 )
+from jaxdoa.settings import current_settings
 from jaxdoa.unstable import Zero, define_primitive, is_undefined_primal, varying_alike
 
 _WHOLE = PartitionSpec()
@@ -41,7 +42,7 @@ def apply(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
 
 def canonical(leaf: Any) -> Any:
     """As an array, in the precision that JAX would give it."""
-    if isinstance(leaf, (jax.Array, jax.ShapeDtypeStruct)):
+    if not isinstance(leaf, np.ndarray) and isinstance(leaf, (jax.Array, jax.ShapeDtypeStruct)):
         return leaf
     leaf = np.asarray(leaf, getattr(leaf, "dtype", None))
     return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
@@ -69,7 +70,8 @@ def _over_batch(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Output
 
 
 def _on_host(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
-    return host.run(node, list(map(canonical, shared)), list(map(canonical, trials)), rank)
+    call = host.Call(node, list(map(canonical, shared)), list(map(canonical, trials)))
+    return host.run(call, rank, current_settings())[0]
 
 
 def _bind(node: Node, shared: Leaves, trials: Leaves) -> list[Array]:

@@ -26,8 +26,7 @@ class Outputs(NamedTuple):
     summed: Leaves  # Over the trials: the gradients of what they share.
 
 
-@dataclasses.dataclass(frozen=True)
-class Stage:
+class Stage(NamedTuple):
     """``function(shared, trials, *options)``, on the leaves of its two pytrees."""
 
     function: Callable[..., Any]
@@ -41,15 +40,14 @@ class Stage:
     knows_results: bool = False  # Whether they follow the trials' own leaves, for `resume`.
 
     def __repr__(self) -> str:
-        values = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return f"Stage{[f'{x.__module__}.{x.__qualname__}' if callable(x) else x for x in values]}"
+        return f"Stage{[f'{x.__module__}.{x.__qualname__}' if callable(x) else x for x in self]}"
 
     def resumed(self, results: Any) -> "Stage | None":
         """This stage, also taking results of this structure; if it has a use for them."""
         if self.resume is None or self.knows_results:
             return None
         trials = jax.tree_util.treedef_tuple([self.trials, results])
-        return dataclasses.replace(self, trials=trials, knows_results=True)
+        return self._replace(trials=trials, knows_results=True)
 
     @property
     def root(self) -> "Stage":

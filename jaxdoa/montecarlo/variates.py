@@ -1,0 +1,100 @@
+"""The numbers that `jax.random` gives for a whole batch, for any of its trials on their own.
+
+JAX's default generator, Threefry (Salmon, Moraes, Dror and Shaw 2011), makes each number from the
+key and its place in the array alone. So a batch can be drawn in chunks, on every core, by programs
+that do not know its size. `is_reproduced` checks that against JAX, under the settings in force.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdoa.linalg.batching.trials import map_trials
+from jaxdoa.linalg.target import Footprint
+from jaxdoa.settings import Settings
+
+GENERATOR = "threefry2x32"
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+class WholeBatch(NamedTuple):
+    """Draws by `jax.random` itself, which serves any generator. Trials come last."""
+
+    trials: int
+
+    def normal(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        """``jax.random.normal`` of ``(trials, *shape)``."""
+        return jnp.moveaxis(jax.random.normal(key, (self.trials, *shape), dtype), 0, -1)
+
+    def uniform_pair(self, key: Array, size: int, dtype: Any) -> Array:
+        """``jax.random.uniform`` of ``(2, trials, size)``."""
+        return jax.random.uniform(key, (2, self.trials, size), dtype).swapaxes(1, 2)
+
+
+class SomeTrials(NamedTuple):
+    """As `WholeBatch`, for the trials at these places in it. It holds under 2³² numbers."""
+
+    places: Array  # (B,)
+    trials: Array
+
+    def normal(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        """See `WholeBatch`."""
+        within = np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
+        return normal_at(key, within + lax.broadcast(self.places, shape) * within.size, dtype)
+
+    def uniform_pair(self, key: Array, size: int, dtype: Any) -> Array:
+        """See `WholeBatch`."""
+        rows = jnp.stack([self.places, self.places + self.trials])[:, None]
+        return _uniform_at(
+            key, rows * size + np.arange(size, dtype=np.uint32)[None, :, None], dtype
+        )
+
+
+def normal_at(key: Array, places: Array, dtype: Any) -> Array:
+    """The entries at these places of a flattened ``jax.random.normal``."""
+    real = np.finfo(dtype).dtype
+    root = np.sqrt(real.type(2))
+    if real != dtype:
+        return lax.complex(*(normal_at(own, places, real) / root for own in jax.random.split(key)))
+    low = np.nextafter(real.type(-1), real.type(0))
+    return root * lax.erf_inv(jnp.maximum(low, _uniform_at(key, places, real) * (1 - low) + low))
+
+
+def _uniform_at(key: Array, places: Array, real: Any) -> Array:
+    first, second = _threefry(jax.random.key_data(key), places)
+    bits = first ^ second
+    if real == np.float64:
+        bits = first.astype(np.uint64) << 32 | second.astype(np.uint64)
+    mantissa = bits >> (8 * bits.itemsize - np.finfo(real).nmant)
+    return lax.bitcast_convert_type(mantissa | np.ones((), real).view(bits.dtype), real) - 1
+
+
+def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
+    """Its twenty rounds, written out: a CPU then runs them as one vectorised kernel."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    x, y = jnp.broadcast_to(keys[0], counters.shape), counters + keys[1]
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            x += y
+            y = (y << rotation | y >> (32 - rotation)) ^ x
+        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + np.uint32(group))
+    return x, y
+
+
+@functools.lru_cache(maxsize=16)
+def is_reproduced(settings: Settings, real: np.dtype) -> bool:
+    """Whether the numbers here are JAX's own. A flag or a later version could change its."""
+    return bool(map_trials(_agrees, None, np.zeros((), real), (), Footprint(1)))
+
+
+def _agrees(_: None, like: Array) -> Array:
+    key, places = jax.random.key(0, impl=GENERATOR), jnp.arange(64, dtype=np.uint32)
+    errors = jax.random.normal(key, (64,), like.dtype) - normal_at(key, places, like.dtype)
+    return abs(errors).max(keepdims=True) <= 4 * np.finfo(like.dtype).eps
