@@ -1,8 +1,19 @@
 """Time jaxdoa and its rivals side by side, on whatever device JAX finds."""
 
 import argparse
+import sys
 
-from bench import accuracy, comparison, compilers, rooms, stages, startup, throughput, trust
+from bench import (
+    accuracy,
+    against,
+    comparison,
+    compilers,
+    rooms,
+    stages,
+    startup,
+    throughput,
+    trust,
+)
 from jaxdoa.timing import describe_device
 
 SECTIONS = {
@@ -17,11 +28,21 @@ SECTIONS = {
     "compilers": compilers.run,
 }
 
-parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+parser = argparse.ArgumentParser(
+    prog="python -m bench",
+    description=__doc__,
+    epilog="`against COMMIT [WORD ...]` lists the jobs, or those with such a word in their names, "
+    "that are slower than at that commit.",
+)
 parser.add_argument(
     "sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; default: all"
 )
 chosen = parser.parse_args().sections or list(SECTIONS)
+if chosen[0] == "against":
+    if len(chosen) < 2:
+        parser.error("give the commit to compare with, as in: against HEAD~1")
+    print(describe_device(), end="\n\n")
+    sys.exit(not against.run(chosen[1], chosen[2:]))
 if unknown := set(chosen) - set(SECTIONS):
     parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
 print(describe_device())

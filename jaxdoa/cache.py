@@ -55,7 +55,7 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
     folder holds code, so it is used only if no one else can write to it. It is kept under 512 MB.
     If it is damaged, full or read-only, programs are compiled as if it were not there.
 
-    This also turns on JAX's own cache for your own programs, however small, unless that has a folder.
+    This also turns on JAX's cache for your own programs, however small, unless that has a folder.
     """
     global _store
     _store = Store.open(default_folder() if path is None else Path(path))

@@ -1,4 +1,4 @@
-"""One thread for each core, shared by all work on a CPU. XLA and NumPy let go of the interpreter."""
+"""A thread for each core, shared by all work on a CPU. XLA and NumPy let go of the interpreter."""
 
 import functools
 import os

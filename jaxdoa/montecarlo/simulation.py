@@ -11,8 +11,17 @@ from jax import Array, lax
 from jaxdoa.checks import whole_number
 from jaxdoa.devices import is_on_host, own_transfers
 from jaxdoa.linalg.batching.trials import map_trials
-from jaxdoa.linalg.fusion import kernel
-from jaxdoa.linalg.small import HIGHEST, adjoint, identity, matmul, trials_first, trials_last
+from jaxdoa.linalg.fusion import kernel, stored
+from jaxdoa.linalg.small import (
+    HIGHEST,
+    identity,
+    indices,
+    paired,
+    product,
+    trials_first,
+    trials_last,
+    unpack,
+)
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.variates import GENERATOR, SomeTrials, WholeBatch, is_reproduced, normal_at
@@ -97,19 +106,26 @@ def _places(count: int) -> np.ndarray:
 
 @jax.jit(static_argnums=(2, 3))
 def _all_snapshots(key: Array, mixing: Array, trials: int, length: int) -> Array:
-    return _mixed(mixing, jax.random.normal(key, (trials, mixing.shape[1], length), mixing.dtype))
+    white = jax.random.normal(key, (trials, mixing.shape[1], length), mixing.dtype)
+    return jnp.einsum("mk,tkn->tmn", mixing, white, precision=HIGHEST)
 
 
 def _some_snapshots(shared: tuple[Array, Array], places: Array, length: int) -> Array:
     """The snapshots are the long axis here, so the trials come first until the end."""
     bits, mixing = shared
     within = np.arange(mixing.shape[1] * length, dtype=np.uint32).reshape(1, -1, length)
-    white = normal_at(_from_bits(bits), places[:, None, None] * within.size + within, mixing.dtype)
-    return trials_last(_mixed(mixing, white))
+    places, real = places[:, None, None] * within.size + within, mixing.real.dtype
+    # `jax.random` draws a complex normal's parts from the two halves of the key. Apart, they
+    # vectorise.
+    parts = [normal_at(key, places, real) for key in jax.random.split(_from_bits(bits))]
+    white = jnp.concatenate(lax.optimization_barrier(parts), axis=1)
+    mixed = jnp.einsum("mk,tkn->tmn", _as_real(mixing) * 0.5**0.5, white, precision=HIGHEST)
+    return trials_last(lax.complex(*jnp.split(mixed, 2, axis=1)))
 
 
-def _mixed(mixing: Array, white: Array) -> Array:
-    return jnp.einsum("mk,tkn->tmn", mixing, white, precision=HIGHEST)
+def _as_real(matrix: Array) -> Array:
+    """A complex matrix as the real one that acts on real parts stacked above imaginary ones."""
+    return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
 
 def _colouring(scenario: Scenario, draw: int) -> np.ndarray:
@@ -163,18 +179,25 @@ def _variates(
 
 
 def _coloured(shared: tuple[Array, Array], drawn: tuple[Array, Array]) -> Array:
-    root, freedom = shared
+    (root, freedom), size = shared, len(shared[0])
 
     @kernel
     def bartlett(normals: Array, gammas: Array, freedom: Array) -> Array:
         # One triangle of the normals is the real part, and the other the imaginary part.
-        below = lax.complex(normals, normals.swapaxes(0, 1)) * 0.5**0.5
-        factor = jnp.where(np.tri(len(root), k=-1, dtype=bool)[:, :, None], below, 0)
-        factor = jnp.where(identity(len(root)), jnp.sqrt(gammas)[None], factor)
-        return jnp.where((freedom > 0)[None, :, None], factor, 0)
+        below = paired(normals, normals.swapaxes(0, 1)) * 0.5**0.5
+        factor = jnp.where(np.tri(size, k=-1, dtype=bool)[None, :, :, None], below, 0)
+        is_real_diagonal = identity(size)[None] & (indices(below) == 0)
+        factor = jnp.where(is_real_diagonal, jnp.sqrt(gammas)[None, None], factor)
+        return jnp.where((freedom > 0)[None, None, :, None], factor, 0)
 
-    coloured = jnp.einsum("mk,kjb->mjb", root, bartlett(*drawn, freedom), precision=HIGHEST)
-    return matmul(coloured, adjoint(coloured)) / freedom[0]
+    @kernel
+    def packed_gram(real: Array, imag: Array) -> Array:
+        minus, plus = ((real + sign * imag).swapaxes(0, 1) for sign in (-1, 1))
+        return product(real, minus) + product(imag, plus)
+
+    factor = bartlett(*stored(drawn), freedom).reshape(2 * size, -1)
+    coloured = jnp.matmul(_as_real(root), factor, precision=HIGHEST).reshape(2, size, size, -1)
+    return unpack(packed_gram(*coloured) / freedom[0])
 
 
 def _gamma(source: WholeBatch | SomeTrials, key: Array, shape: Array) -> Array:
@@ -186,8 +209,8 @@ def _gamma(source: WholeBatch | SomeTrials, key: Array, shape: Array) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         key, own = jax.random.split(state[0])
-        uniform = source.uniform_pair(own, len(shape), shape.dtype)
-        normal = jax.scipy.special.erfinv(2 * uniform[0] - 1) * 2**0.5
+        uniform = stored(source.uniform_pair(own, len(shape), shape.dtype))
+        normal = stored(lax.erf_inv(2 * uniform[0] - 1) * 2**0.5)
         excess = normal * lax.rsqrt(9 * scale)
         series = 3 * jnp.log1p(excess) - excess * (3 + excess * (3 + excess))
         is_taken = (state[1] == 0) & (jnp.log(uniform[1]) < normal**2 / 2 + scale * series)

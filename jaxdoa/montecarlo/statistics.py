@@ -99,22 +99,25 @@ def count_sums(scenario: Scenario) -> int:
 
 def tally(scenario: Scenario, angles: Any, status: Any, iterations: Any) -> np.ndarray:
     """Sums over a block of trials, which add up over blocks."""
-    errors = _error_vectors(scenario, angles)
-    is_finite = np.isfinite(errors).all((1, 2))
-    status = np.where(is_finite, status, Status.INVALID_INPUT)
-    is_finite &= status != Status.INVALID_INPUT
-    errors = errors[is_finite]
-    squares = (errors**2).sum(-1)
-    square, is_ok = squares.mean(-1), status[is_finite] == Status.OK
+    # Trials last, as NumPy sums slowly over a short last axis.
+    errors = np.ascontiguousarray(np.moveaxis(_error_vectors(scenario, angles), 0, -1))
+    is_finite = np.isfinite(errors).all((0, 1))
+    status = np.where(is_finite, status, Status.INVALID_INPUT.value)
+    is_finite &= status != Status.INVALID_INPUT.value
+    errors = errors if is_finite.all() else errors[..., is_finite]
+    squares = (errors**2).sum(1)
+    square, is_ok = squares.mean(0), status[is_finite] == Status.OK.value
     truth = scenario.angles.reshape(scenario.num_sources, -1)
     gaps = np.linalg.norm(_offsets(scenario, truth[:, None], truth[None]), axis=-1)
     nearest = (gaps + np.diag(np.full(len(gaps), np.inf))).min(0)
-    is_resolved = (squares < (nearest / 2) ** 2).all(-1) if len(gaps) > 1 else is_ok
+    is_resolved = (squares < (nearest[:, None] / 2) ** 2).all(0) if len(gaps) > 1 else is_ok
     moments = [len(square), square.sum(), (square**2).sum(), square[is_ok].sum()]
-    counts = [np.count_nonzero(status == kind) for kind in _COUNTED]
+    counts = [np.count_nonzero(status == kind.value) for kind in _COUNTED]
     others = [is_resolved.sum(), np.sum(iterations, dtype=float)]
-    wrong = np.count_nonzero(is_ok & (squares > _WRONG_DEGREES**2).any(-1))
-    return np.array([len(status), *moments, *others, *counts, *errors.sum(0).ravel(), wrong], float)
+    wrong = np.count_nonzero(is_ok & (squares > _WRONG_DEGREES**2).any(0))
+    return np.array(
+        [len(status), *moments, *others, *counts, *errors.sum(-1).ravel(), wrong], float
+    )
 
 
 def summarize(scenario: Scenario, value: float, method: str, sums: np.ndarray, bound: float) -> Row:

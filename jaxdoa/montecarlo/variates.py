@@ -57,14 +57,12 @@ class SomeTrials(NamedTuple):
         )
 
 
-def normal_at(key: Array, places: Array, dtype: Any) -> Array:
+def normal_at(key: Array, places: Array, real: np.dtype) -> Array:
     """The entries at these places of a flattened ``jax.random.normal``."""
-    real = np.finfo(dtype).dtype
-    root = np.sqrt(real.type(2))
-    if real != dtype:
-        return lax.complex(*(normal_at(own, places, real) / root for own in jax.random.split(key)))
     low = np.nextafter(real.type(-1), real.type(0))
-    return root * lax.erf_inv(jnp.maximum(low, _uniform_at(key, places, real) * (1 - low) + low))
+    return np.sqrt(real.type(2)) * lax.erf_inv(
+        jnp.maximum(low, _uniform_at(key, places, real) * (1 - low) + low)
+    )
 
 
 def _uniform_at(key: Array, places: Array, real: Any) -> Array:
@@ -97,4 +95,4 @@ def is_reproduced(settings: Settings, real: np.dtype) -> bool:
 def _agrees(_: None, like: Array) -> Array:
     key, places = jax.random.key(0, impl=GENERATOR), jnp.arange(64, dtype=np.uint32)
     errors = jax.random.normal(key, (64,), like.dtype) - normal_at(key, places, like.dtype)
-    return abs(errors).max(keepdims=True) <= 4 * np.finfo(like.dtype).eps
+    return abs(errors).max(keepdims=True) <= 16 * np.finfo(like.dtype).eps

@@ -69,7 +69,7 @@ def in_chunks(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outp
 
 
 def padded(node: Node, trials: Leaves, width: Any) -> list[Any]:
-    """Fill a chunk with copies of its last trial; but with zeros for derivatives, which add none."""
+    """Fill a chunk with copies of its last trial, whose derivatives are zero and add to no sum."""
     count, num_values = trials[0].shape[0], node.root.trials.num_leaves
     if count == width:
         return list(trials)
