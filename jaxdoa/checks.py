@@ -118,7 +118,7 @@ def as_real(name: str, values: Any) -> Array:
 def as_complex(values: Array) -> Array:
     """complex128 for double-precision input, and complex64 for any other."""
     is_double = values.dtype in (jnp.float64, jnp.complex128)
-    return values.astype(np.complex128 if is_double else np.complex64)
+    return values.astype(np.complex128 if is_double else np.complex64, copy=False)
 
 
 def checked_covariance(covariance: Any, num_sensors: int | None = None) -> Array:

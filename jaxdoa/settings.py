@@ -4,6 +4,7 @@ Every flag counts unless it is listed below as changing no program. A flag that 
 can therefore cost a compilation, but never returns another setting's numbers.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -42,7 +43,8 @@ class Settings:
     def watches_arrays(self) -> bool:
         """Whether the user has set anything that bears on how a compiled program is called."""
         words = "debug_nans", "debug_infs", "transfer_guard", "default_device", "disable_jit"
-        return any(value for name, value in self.values.items() if any(x in name for x in words))
+        values = (value for name, value in self.values.items() if any(x in name for x in words))
+        return any(value and value != "allow" for value in values)
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
@@ -57,14 +59,17 @@ class Settings:
             yield
 
 
-_latest = Settings("", {})
+_recent: collections.deque[Settings] = collections.deque(maxlen=8)  # A digest takes a while.
 
 
 def current_settings() -> Settings:
     """Those of this thread, now."""
-    global _latest
-    values, settings = jax.config.values, _latest
-    if values != settings.values:
-        counted = sorted(item for item in values.items() if item[0] not in _HARMLESS)
-        settings = _latest = Settings(hashlib.sha256(repr(counted).encode()).hexdigest(), values)
+    values = jax.config.values
+    for settings in tuple(_recent):
+        if values == settings.values:
+            return settings
+    counted = sorted(item for item in values.items() if item[0] not in _HARMLESS)
+    _recent.appendleft(
+        settings := Settings(hashlib.sha256(repr(counted).encode()).hexdigest(), values)
+    )
     return settings

@@ -31,7 +31,7 @@ from jaxdoa.status import Status
 from jaxdoa.subspace import fit, two_phase
 from jaxdoa.subspace.fit import Subspace
 from jaxdoa.subspace.screening import screen
-from jaxdoa.subspace.spans import with_orthonormal_basis
+from jaxdoa.subspace.spans import is_known_orthonormal, with_orthonormal_basis
 
 
 class NoiseEstimate(NamedTuple):
@@ -64,7 +64,7 @@ def estimate_noise(cov: Covariances, subspace: Subspace) -> NoiseEstimate:
             f"the subspace has shape {basis.shape} and the covariance {covariance.shape}; "
             "their batch axes must be the same"
         )
-    return _over_covariances(_noise, (covariance, basis))
+    return _over_covariances(_noise, (covariance, basis), is_known_orthonormal(basis))
 
 
 def whitened_subspace(
@@ -100,7 +100,8 @@ def music_spectrum(
     subspace = _checked_subspace(subspace, check_sensors(array).num_sensors)
     checked, batch_shape = checked_angles(array, angles, elevation), subspace.status.shape
     footprint = Footprint(array.num_sensors * nominal(checked.size))
-    return map_trials(_spectrum, (response_of(array), checked), subspace, batch_shape, footprint)
+    given = (response_of(array), checked), subspace, batch_shape, footprint
+    return map_trials(_spectrum, *given, is_known_orthonormal(subspace.basis))
 
 
 def find_peaks(
@@ -146,11 +147,11 @@ def _masked(_: None, trials: tuple[Array], count: int) -> Subspace:
     return two_phase.masked_subspace(screen(trials[0], count), count)
 
 
-def _noise(_: None, trials: tuple[Array, Array]) -> NoiseEstimate:
+def _noise(_: None, trials: tuple[Array, Array], is_orthonormal: bool) -> NoiseEstimate:
     covariance, basis = trials
     cov = screen(covariance, basis.shape[1])
     given = Subspace(basis.astype(cov.matrix.dtype), cov.powers, jnp.zeros_like(cov.scale, "int32"))
-    subspace = with_orthonormal_basis(given)
+    subspace = given if is_orthonormal else with_orthonormal_basis(given)
     noise, fallback = two_phase.estimate_noise(cov, subspace.basis)
     cov = cov._replace(scale=jnp.where(subspace.status == Status.INVALID_INPUT, 0, cov.scale))
     return NoiseEstimate(fit.in_users_units(cov, noise), fallback & cov.is_valid)
@@ -165,8 +166,9 @@ def _whitened(_: None, trials: tuple[Array, Array], count: int) -> Subspace:
     return fit.whitened_subspace(cov._replace(scale=cov.scale * is_positive), noise, count)
 
 
-def _spectrum(shared: tuple[Response, Array], subspace: Subspace) -> Array:
-    basis, weights, status = normalized(with_orthonormal_basis(subspace))
+def _spectrum(shared: tuple[Response, Array], subspace: Subspace, is_orthonormal: bool) -> Array:
+    subspace = subspace if is_orthonormal else with_orthonormal_basis(subspace)
+    basis, weights, status = normalized(subspace)
     response, angles = in_precision(shared[0], weights.dtype), shared[1].astype(weights.dtype)
     directions = toward(response, angles.reshape(-1, angles.shape[-1]))
 

@@ -1,7 +1,9 @@
 """The ``jaxdoa`` command."""
 
 import argparse
+import atexit
 import functools
+import gc
 import os
 import re
 import sys
@@ -43,8 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             "--no-cache", action="store_true", help="keep no compiled program on disk"
         )
         command.set_defaults(run=module.run)
-    # argparse would take -50e3 for an option. With a space before it, it is a number.
     words = sys.argv[1:] if argv is None else argv
+    if argv is None:  # The process is ours, so spare it Python's slow last search for garbage.
+        atexit.register(gc.freeze)
+    # argparse would take -50e3 for an option. With a space before it, it is a number.
     options = parser.parse_args([re.sub(r"^(?=-[\d.]+[eE][-+]?\d+$)", " ", word) for word in words])
     folder = None if options.no_cache else default_folder()
     try:

@@ -20,7 +20,7 @@ Advance = Callable[[Any, Any, Any], tuple[Any, Array]]
 _STEPS_BETWEEN_REFILLS = 4
 _MAX_CPU_SLOTS = 120
 _CPU_STRAGGLER_SLOTS = 4
-_CPU_QUEUE = 1000  # A block of a sweep; and batches of a few thousand still share the cores.
+_CPU_QUEUE = 2000  # Longer ones would not share a batch of a few thousand among the cores.
 _NARROWING = 4  # From one of an accelerator's pools to the next.
 
 

@@ -62,8 +62,10 @@ class Footprint(NamedTuple):
         elif 1 < usual <= _MOST_LOOPED:  # Too few for a call, so the wider program loops.
             widths = [usual, 8 * usual]
         else:
-            widths = [max(1, usual // 100), max(1, usual // 10), usual]
-        return tuple(sorted({min(width, self.most_trials("cpu")) for width in (1, *widths)}))
+            widths = [*(x for x in (*ROUND_WIDTHS, usual // 4) if x < usual), usual]
+        return tuple(
+            sorted({min(width, self.most_trials("cpu")) for width in (1, *widths) if width})
+        )
 
 
 def nominal(size: int) -> int:

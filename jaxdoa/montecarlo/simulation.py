@@ -1,5 +1,6 @@
 """Random snapshots and sample covariances of a scenario."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -128,6 +129,7 @@ def _as_real(matrix: Array) -> Array:
     return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
 
+@functools.lru_cache(maxsize=16)  # It takes longer than drawing a few trials.
 def _colouring(scenario: Scenario, draw: int) -> np.ndarray:
     """``[A P^1/2, Q^1/2]``, which turns L + M white waveforms into snapshots."""
     return np.hstack([scenario.mixing(draw), np.diag(np.sqrt(scenario.noise(draw)))])

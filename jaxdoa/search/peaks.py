@@ -25,7 +25,7 @@ from jaxdoa.search.spectrum import SubspaceNull, UniformNull, normalized
 from jaxdoa.shapes import FoundAngles, Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
-from jaxdoa.subspace.spans import with_orthonormal_basis
+from jaxdoa.subspace.spans import is_known_orthonormal, with_orthonormal_basis
 
 _ALGEBRAIC = {"root": search_roots, "esprit": search_esprit}
 SEARCHES = ("grid", *_ALGEBRAIC)
@@ -59,7 +59,7 @@ def check_search(search: Any, plan: Search) -> None:
 def locate(subspace: Subspace, plan: Search, search: str) -> Peaks:
     """Search a user's subspaces, which start with any batch axes and may be in any basis."""
     _, function, shared, footprint, options, resume = searching(
-        plan, search, *subspace.basis.shape[-2:], is_orthonormal=False
+        plan, search, *subspace.basis.shape[-2:], is_known_orthonormal(subspace.basis)
     )
     given = shared, subspace, subspace.status.shape, footprint
     return map_trials(function, *given, *options, resume=resume)

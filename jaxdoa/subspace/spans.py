@@ -1,7 +1,10 @@
 """Subspaces from vectors that span them, such as steering vectors or a user's own basis."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdoa.linalg.fusion import if_any
@@ -34,6 +37,16 @@ def spanned(vectors: Array, weights: Array, status: Array) -> Subspace:
     status = jnp.where(is_finite, status, Status.INVALID_INPUT).astype(jnp.int32)
     # One pass leaves nearly parallel vectors only roughly orthogonal.
     return Subspace(orthonormalize(basis)[0], weights, status)
+
+
+def is_known_orthonormal(basis: Any) -> bool:
+    """Of a user's ``(..., M, L)``. If so, no program need hold `with_orthonormal_basis`."""
+    if not isinstance(basis, np.ndarray):
+        return False
+    with np.errstate(all="ignore"):
+        overlaps = np.vecdot(basis.mT[..., None, :], basis.mT[..., None, :, :])
+        errors = abs(overlaps - np.eye(basis.shape[-1], dtype=basis.dtype))
+    return bool((errors < _TOLERANCE * epsilon(errors)).all())
 
 
 @jax.custom_jvp

@@ -8,6 +8,7 @@ But a compiled program runs while Python goes on, so both are done while one is 
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -65,7 +66,7 @@ def run(call: Call, rank: int, settings: Settings, then: Then | None = None) -> 
         return _run(call, rank, settings, then)
     with unchecked(), jax.default_device(jax.local_devices(backend="cpu")[0]):
         results = _run(Call(call.node, *jax.device_get(call[1:])), rank, settings, then)
-    return checked(jax.device_put(jax.device_get(results), device), call.node)
+    return checked(jax.device_put(jax.device_get(results), device, may_alias=True), call.node)
 
 
 def _run(call: Call, rank: int, settings: Settings, then: Then | None) -> list[Outputs]:
@@ -102,10 +103,12 @@ def _width(node: Node, batch_shape: tuple[int, ...]) -> int:
     count, widths = math.prod(batch_shape), node.footprint.host_widths()
     if count <= _MOST_ALONE:
         return 1
-    *narrower, widest = widths
-    if len(narrower) > 1 and narrower[-1] < count < min(_NARROW_CHUNKS * narrower[-1] + 1, widest):
-        return narrower[-1]  # These share the cores, where the widest would be partly padding.
-    return next((width for width in narrower if count <= width), widest)
+    for width, wider in itertools.pairwise(widths):
+        # A few narrow chunks share the cores, where a wider one would be partly padding.
+        most = _NARROW_CHUNKS * width if width >= MIN_WIDTH else width
+        if count <= most and count < wider:
+            return width
+    return widths[-1]
 
 
 def _prepare(call: Call, rank: int, width: int, settings: Settings) -> Program:
