@@ -1,6 +1,7 @@
 """Phase 2 once it is compiled, over one `numpy.linalg.eigh` of the same covariances."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 import jaxdoa
 from bench.measure import (
+    Entry,
     compiled,
     covariances,
     eager,
@@ -26,6 +28,8 @@ def run() -> None:
     print_table(
         ["", "trials", "`eigh` µs", "un-jitted", "under `jit`", "working MB"], _against_eigh()
     )
+    print()
+    print_table(["un-jitted", "µs a trial", "over `eigh`"], _monte_carlo())
     print()
     print_table(["", "ratio"], [*_sample_covariance(), *_iterations()])
 
@@ -53,6 +57,32 @@ def _against_eigh() -> Iterator[list[Any]]:
             ratios = (times[way] / times["eigh"] for way in entries)
             label = f"{name}, {scenario.snr:g} dB"
             yield [label, trials, times["eigh"], *ratios, program.working_bytes / 1e6]
+
+
+def _monte_carlo() -> Iterator[list[Any]]:
+    batch, key, phase2 = covariances(EXAMPLE_1, 5000), jax.random.key(0), estimator(EXAMPLE_1)
+
+    def of(trials: int, call: Callable[[], Any]) -> Entry:
+        return Entry(call, trials, call(), 0.0, 0)
+
+    entries = {"eigh": on_host(np.linalg.eigh, batch)}
+    for size in (1, 10, 37, 100, 1000):
+        some = batch[:size] if size > 1 else batch[0]
+        entries[f"`estimate` of {size}"] = of(size, functools.partial(phase2, some))
+    entries |= {
+        "`sweep`: drawn, estimated and scored": of(
+            40_000, lambda: jaxdoa.sweep(EXAMPLE_1, "snr", [10], trials=40_000, progress=False).rows
+        ),
+        "`simulate_covariance`": of(40_000, lambda: covariances(EXAMPLE_1, 40_000)),
+        "`simulate_snapshots`": of(1000, lambda: jaxdoa.simulate_snapshots(key, EXAMPLE_1, 1000)),
+    }
+    for snr in (10, -5):
+        counted = covariances(EXAMPLE_1.at("snr", snr), 5000)
+        entries[f"`count_sources`, {snr} dB"] = eager(
+            lambda x: jaxdoa.count_sources(x, 500), counted
+        )
+    times = race(entries, seconds=15)
+    yield from ([name, times[name], times[name] / times["eigh"]] for name in entries)
 
 
 def _drawn(scenario: jaxdoa.Scenario, trials: int) -> jax.Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxdoa.linalg import householder, target, tridiagonal
 from jaxdoa.linalg.dominant import dominant_subspace
-from jaxdoa.linalg.fusion import in_one_call, is_on_lanes, kernel, stored
+from jaxdoa.linalg.fusion import in_one_call, is_on_lanes, kernel, stored, stored_on_cpu
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.retry import redone
 from jaxdoa.linalg.small import (
@@ -20,8 +20,8 @@ from jaxdoa.linalg.small import (
     diagonal,
     epsilon,
     matmul,
-    matvec,
     pack,
+    packed_matmul,
     paired,
     reject,
     scaled,
@@ -197,7 +197,8 @@ def _span_derivative(
         return paired(image.real, image.imag)
 
     def solve(_: object, planes: Array) -> Array:
-        x = matvec(inverses, lax.complex(*planes).reshape(len(matrix), -1)).reshape(basis.shape)
+        x = packed_matmul(inverses, lax.complex(*planes).reshape(len(matrix), 1, -1))
+        x = jnp.where(is_regular[None], x.reshape(basis.shape), 0)
         return paired(x.real, x.imag)
 
     moved = matmul(change, basis)
@@ -211,14 +212,17 @@ def _span_derivative(
 
 
 def _resolvents(matrix: Array, pairs: Eigenpairs) -> tuple[Array, Array, Array]:
-    """``(λ I - A)⁻¹`` outside the span, ``(M, M, L B)``, for each λ; within it, ``1 / lift``."""
+    """``(λ I - A)⁻¹`` outside the span, ``(M, M, L B)``, for each λ; within it, ``1 / lift``.
+
+    They are packed, since a CPU vectorises real arrays far better than complex ones.
+    """
     values, basis, has_gap = pairs
     size, count, _ = basis.shape
     others = (diagonal(matrix).sum(0) - values.sum(0)) / (size - count)
     lifts = values - others[None]
     # With the span's eigenvalues moved to the mean of the others, each λ I - A is definite.
-    deflated = matrix - matmul(scaled(basis, lifts[None]), adjoint(basis))
+    deflated = stored_on_cpu(pack(matrix - matmul(scaled(basis, lifts[None]), adjoint(basis))))
     shifted = add_diagonal(jnp.tile(-deflated, (1, 1, count)), values.reshape(1, -1))
-    inverses, log_determinants = invert(shifted)
+    inverses, log_determinants = invert(unpack(stored_on_cpu(shifted)))
     is_regular = jnp.isfinite(log_determinants).reshape(values.shape) & has_gap[None]
-    return jnp.where(is_regular.reshape(1, 1, -1), inverses, 0), lifts, is_regular
+    return pack(inverses), lifts, is_regular

@@ -19,7 +19,7 @@ _CPU_WIDTH = 200
 # type. Their programs fill up the registers themselves.
 ROUND_WIDTHS = (10, 100)
 _HOST_WIDTH = 528  # An odd number of the widest registers. Two hold a block of a sweep.
-_WIDE_ELEMENTS = 160_000  # What stays in a core's second cache.
+_WIDE_ELEMENTS = 60_000  # What stays in a core's second cache.
 _MOST_LOOPED = 128
 _CACHED_ELEMENTS = 2**15
 _LANE_ELEMENTS = 2**12  # A larger trial fills the registers by itself.
@@ -57,7 +57,7 @@ class Footprint(NamedTuple):
         usual = self.width("cpu")
         if not self.cpu_width:
             # A call costs as much as tens of trials, so the widest may leave the nearest cache.
-            wide = max(usual, min(_HOST_WIDTH, aligned(_WIDE_ELEMENTS // self.hot)))
+            wide = max(usual, min(_HOST_WIDTH, aligned(_WIDE_ELEMENTS // self.hot, MIN_WIDTH)))
             widths = [*(x for x in ROUND_WIDTHS if 2 * x <= wide), wide]
         elif 1 < usual <= _MOST_LOOPED:  # Too few for a call, so the wider program loops.
             widths = [usual, 8 * usual]
@@ -73,9 +73,9 @@ def nominal(size: int) -> int:
     return _LANE_ELEMENTS if jax.export.is_symbolic_dim(size) else size
 
 
-def aligned(width: int) -> int:
+def aligned(width: int, lanes: int = 8) -> int:
     """Round up to an odd number of vector registers; at powers of two, rows clash in cache."""
-    return 8 * (-(-width // 8) | 1)
+    return lanes * (-(-width // lanes) | 1)
 
 
 @contextlib.contextmanager

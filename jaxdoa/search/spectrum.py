@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Frame, Local, Modelled, PlaneWaves, Response
+from jaxdoa.linalg import target
 from jaxdoa.linalg.fusion import grouped, kernel, stored, stored_on_cpu
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.small import (
@@ -18,6 +19,7 @@ from jaxdoa.linalg.small import (
     identity,
     pack,
     product,
+    reject,
     row_powers,
     scaled,
     total,
@@ -90,8 +92,11 @@ class SubspaceNull(NamedTuple):
         columns, basis = _columns(local), self.subspace.basis[:, :, None, None]
 
         def rejected(columns: Array) -> Array:
+            if target.platform() == "cpu":  # As products, whose derivatives are products too.
+                flat = columns.reshape(len(columns), -1, columns.shape[-1])
+                return stored(reject(self.subspace.basis, flat)).reshape(columns.shape)
             along = stored(total(basis.conj() * columns[:, None]))
-            return stored_on_cpu(columns - total(basis.swapaxes(0, 1) * along[:, None]))
+            return columns - total(basis.swapaxes(0, 1) * along[:, None])
 
         residuals = list(map(rejected, columns))
         return _expansion(local, residuals, residuals)

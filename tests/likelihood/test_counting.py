@@ -22,3 +22,30 @@ def test_counting_sources():
     assert jax.device_get(jaxdoa.count_sources(awkward, 500))[:5].tolist() == [-1, 2, 2, 2, 2]
     with pytest.raises(ValueError, match="at least one for each"):
         jaxdoa.count_sources(awkward, 4)
+
+
+def count_by_every_fit(covariance, snapshots):
+    """Each count's likelihood is maximised to the end, with no bound to cut it short."""
+    size, lengths = len(covariance), []
+    for count in range(int(size - size**0.5) + 1):
+        noise, misfit = 1 / np.linalg.inv(covariance).diagonal().real, np.inf
+        for _ in range(200):
+            values, vectors = np.linalg.eigh(covariance / np.sqrt(np.outer(noise, noise)))
+            values[size - count :] = values[size - count :].clip(max=1)
+            before, misfit = misfit, snapshots * (values - 1 - np.log(values)).sum()
+            noise = noise * (abs(vectors) ** 2 @ values)
+            if before - misfit < 0.01 + 1e-4 * misfit:
+                break
+        lengths.append(misfit + count * (2 * size - count) * np.log(snapshots) / 2)
+    return np.argmin(lengths)
+
+
+def test_bounds_and_early_stops_change_no_count():
+    rng, covariances, snapshots = np.random.default_rng(0), [], np.resize([30, 500, 5000], 300)
+    for trial, length in enumerate(snapshots):
+        angles, power = rng.uniform(-60, 60, 1 + trial % 5), 10 ** rng.uniform(-1.5, 1.5)
+        model = reference.exact(reference.LINE, angles, power)
+        covariances.extend(reference.sampled(model, 1, length, seed=trial))
+    expected = list(map(count_by_every_fit, covariances, snapshots))
+    assert set(expected) == set(range(6))
+    np.testing.assert_array_equal(jaxdoa.count_sources(np.array(covariances), snapshots), expected)

@@ -1,4 +1,6 @@
+import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxdoa
@@ -57,3 +59,19 @@ def test_ml_on_other_geometries(positions, angles, powers):
     assert reference.rmse(result.angles, angles) == pytest.approx(
         np.sqrt(variances.diagonal().mean()), rel=0.07
     )
+
+
+def test_refine_compiles_once_and_takes_a_traced_rate(compilations):
+    line, optimizer = jaxdoa.ula(3), optax.sgd(0.1)
+    covariance = reference.exact(line.positions, [20.0], 5.0, np.ones(3))
+
+    def refined(optimizer, start=19.0):
+        return jaxdoa.refine(covariance, line, [start], np.ones(3), optimizer, steps=40).angles
+
+    for start in (19.0, 21.0):
+        compilations.clear()
+        found = [np.asarray(refined(own, start)) for own in (None, optimizer)]
+        np.testing.assert_allclose(found, 20, atol=0.2)
+    assert not compilations
+    with jax.checking_leaks():
+        assert jax.eval_shape(lambda rate: refined(optax.sgd(rate)), 0.1).shape == (1,)

@@ -6,6 +6,7 @@ import pytest
 
 import jaxdoa
 from jaxdoa import threads
+from jaxdoa.settings import current_settings
 from tests import reference
 
 ARRAY = jaxdoa.ula(8)
@@ -21,6 +22,25 @@ def test_a_new_batch_size_or_sector_compiles_nothing(compilations):
             result = jaxdoa.estimate(given, ARRAY, 2, sector=(-len(batch) % 40 - 50, 31))
             assert np.all(np.asarray(result.ok)) and result.angles.shape == (*batch.shape[:-2], 2)
     assert not compilations
+
+
+@pytest.mark.parametrize("size", [1, 3, 37, 100, 333, 528, 529])
+def test_every_way_of_cutting_a_batch_gives_each_trial_its_own_answer(size):
+    whole, part = (jax.device_get(jaxdoa.estimate(x, ARRAY, 2)) for x in (BATCH, BATCH[-size:]))
+    np.testing.assert_allclose(part.angles, whole.angles[-size:], atol=1e-3)
+    np.testing.assert_allclose(part.noise, whole.noise[-size:], atol=1e-3)
+
+
+def test_results_are_whole_even_if_jax_copies_their_memory(monkeypatch):
+    expected, put = np.asarray(jaxdoa.estimate(BATCH, ARRAY, 2).angles), jax.device_put
+    monkeypatch.setattr(jax, "device_put", lambda x, *_, **__: put(jax.tree.map(np.copy, x)))
+    np.testing.assert_array_equal(jaxdoa.estimate(BATCH, ARRAY, 2).angles, expected)
+
+
+def test_an_error_in_any_thread_reaches_the_caller():
+    for failing in (0, 1, 7):
+        with pytest.raises(ZeroDivisionError):
+            threads.in_threads(lambda x, y=failing: 1 / (x - y), range(8), current_settings())
 
 
 def test_neither_threads_nor_neighbours_change_a_bit(monkeypatch):
