@@ -101,7 +101,7 @@ def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:
     search = _Search(
         least, jnp.zeros_like(least, bool), start, live + jnp.inf, jnp.zeros_like(live)
     )
-    given = None, *trials_first((trial, search)), jnp.int32(len(counts) * _MAX_STEPS)
+    given = None, trials_first(trial), trials_first(search), jnp.int32(len(counts) * _MAX_STEPS)
     ended = iterate_pooled(lambda x: x, _advance, *given, live.shape, 16 * size**2).state
     return jnp.where(is_valid, _favourite(trial, ended.least.T), -1)
 

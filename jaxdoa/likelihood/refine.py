@@ -103,7 +103,11 @@ def refine(
     )
     steps = whole_number("steps", steps, least=1)
     if optimizer is not None:
-        return _refine_by(optimizer, steps, len(batch), shared, trials)
+        shapes = points.shape[-rank:], (points.shape[-rank],), (array.num_sensors,)
+        like = [jax.ShapeDtypeStruct(shape, real) for shape in shapes]
+        # JAX's cache must not keep an optimizer's traced values, such as a rate that is learnt.
+        run = _refine_by if _holds_tracers(optimizer, tuple(like)) else _cached_refine_by
+        return run(optimizer, steps, len(batch), shared, trials)
     footprint = Footprint(steps + array.num_sensors**2, cpu_width=_CPU_WIDTH)
     return map_trials(_refine_by_adam, shared, trials, batch, footprint, steps)
 
@@ -114,7 +118,15 @@ def _refine_by_adam(shared: Any, trials: tuple[Array, ...], steps: int) -> Refin
     )
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+def _holds_tracers(optimizer: Any, parameters: Any) -> bool:
+    def one_step(start: Any) -> Any:
+        return minimize(
+            lambda x: sum(map(jnp.sum, x), jnp.zeros((), x[0].dtype)), start, optimizer, 1
+        )
+
+    return any(isinstance(x, jax.core.Tracer) for x in jax.make_jaxpr(one_step)(parameters).consts)
+
+
 def _refine_by(optimizer: Any, steps: int, rank: int, shared: Any, trials: Any) -> Refined:
     """A user's optimizer may close over traced values, so it cannot be a stage's option."""
     batch = trials[0].shape[:rank]
@@ -123,9 +135,14 @@ def _refine_by(optimizer: Any, steps: int, rank: int, shared: Any, trials: Any) 
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
 
 
+_cached_refine_by = jax.jit(_refine_by, static_argnums=(0, 1, 2))
+
+
 def _refine_each(optimizer: Any, steps: int, shared: Any, trials: Any) -> Refined:
     array, elevation = shared
-    return jax.vmap(lambda *one: _refine_one(*one, array, optimizer, steps, elevation))(*trials)
+    return jax.vmap(lambda r, x, q: _refine_one(r, x, q, array, optimizer, steps, elevation))(
+        *trials
+    )
 
 
 def beam_powers(covariance: Array, vectors: Array, noise: Array) -> Array:

@@ -115,6 +115,11 @@ def unpack(packed: Array) -> Array:
     return lax.complex((packed + turned) / 2, (packed - turned) / 2)
 
 
+def as_real_matrix(matrix: Array) -> Array:
+    """A complex matrix as the real one that acts on real parts stacked above imaginary ones."""
+    return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
 def diagonal(matrix: Array, offset: int = 0) -> Array:
     """The real part of the main diagonal, or of one above (+) or below (-) it."""
     size = matrix.shape[0]

@@ -14,8 +14,9 @@ from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.design import Design
-from jaxdoa.montecarlo.simulation import block_key, covariance_root, draw_block, draw_wishart
+from jaxdoa.montecarlo.simulation import covariance_root
 from jaxdoa.montecarlo.statistics import count_sums, tally
+from jaxdoa.montecarlo.wishart import block_key, draw_block, draw_wishart
 from jaxdoa.settings import current_settings
 from jaxdoa.status import Status
 from jaxdoa.threads import in_threads, num_threads

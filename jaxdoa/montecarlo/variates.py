@@ -47,7 +47,7 @@ class SomeTrials(NamedTuple):
     def normal(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         """See `WholeBatch`."""
         within = np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
-        return normal_at(key, within + lax.broadcast(self.places, shape) * within.size, dtype)
+        return normal_at(key, lax.broadcast(self.places, shape) * within.size + within, dtype)
 
     def uniform_pair(self, key: Array, size: int, dtype: Any) -> Array:
         """See `WholeBatch`."""
@@ -55,6 +55,11 @@ class SomeTrials(NamedTuple):
         return _uniform_at(
             key, rows * size + np.arange(size, dtype=np.uint32)[None, :, None], dtype
         )
+
+
+def key_from(data: Array) -> Array:
+    """The inverse of `jax.random.key_data`, for this generator."""
+    return jax.random.wrap_key_data(data, impl=GENERATOR)
 
 
 def normal_at(key: Array, places: Array, real: np.dtype) -> Array:

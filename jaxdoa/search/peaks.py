@@ -58,11 +58,10 @@ def check_search(search: Any, plan: Search) -> None:
 
 def locate(subspace: Subspace, plan: Search, search: str) -> Peaks:
     """Search a user's subspaces, which start with any batch axes and may be in any basis."""
-    _, function, shared, footprint, options, resume = searching(
-        plan, search, *subspace.basis.shape[-2:], is_known_orthonormal(subspace.basis)
-    )
-    given = shared, subspace, subspace.status.shape, footprint
-    return map_trials(function, *given, *options, resume=resume)
+    *_, size, count = subspace.basis.shape
+    stage = searching(plan, search, size, count, is_known_orthonormal(subspace.basis))
+    given = stage.shared, subspace, subspace.status.shape, stage.footprint
+    return map_trials(stage.function, *given, *stage.options, resume=stage.resume)
 
 
 def searching(

@@ -12,7 +12,7 @@ its options, the pytrees' structure, JAX's settings) goes into a `stage.Stage`. 
 value which can be called on one chunk, and it is the key of every cache. Then there are two ways:
 
 - If all values are known and on a CPU, `host` calls one compiled chunk again and again, from a
-  thread for each core. The batch size is no part of the program, so a new one compiles nothing.
+  thread for each core. Chunks come in a few widths, and no program knows the batch size.
 - Otherwise the stage joins the user's own program, through `primitive`. There `chunks` loops over
   the batch, and `sharding` first gives each device its own trials.
 

@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import tree_leaves
 
 from jaxdoa import threads
 from jaxdoa.cache import Program, program
 from jaxdoa.devices import committed_device, is_on_host
 from jaxdoa.linalg.batching.chunks import in_chunks, on_chunk, padded
+from jaxdoa.linalg.batching.debugging import checked, unchecked
 from jaxdoa.linalg.batching.stage import Leaves, Node, Outputs
 from jaxdoa.linalg.target import MIN_WIDTH, ROUND_WIDTHS
 from jaxdoa.settings import Settings
@@ -93,7 +95,7 @@ def _followed(first: Outputs, stages: Stages, then: Then | None) -> list[Outputs
     if then is None:
         return [first]
     second, shared = stages[1]
-    return [first, second.wait()(shared, _leaves(then.select(first.each)))]
+    return [first, second.wait()(shared, tree_leaves(then.select(first.each)))]
 
 
 def _width(node: Node, batch_shape: tuple[int, ...]) -> int:
@@ -135,7 +137,10 @@ def _on_chunk(node: Node, width: int, shared: Leaves, trials: Leaves) -> Outputs
 def _over_chunks(
     stages: Stages, then: Then | None, call: Call, rank: int, width: int, settings: Settings
 ) -> list[Outputs]:
-    """Each chunk goes through all the stages before Python waits for it."""
+    """Each chunk goes through all the stages before Python waits for it.
+
+    The results' memory is handed to JAX while the first chunk runs, and is filled afterwards.
+    """
     batch_shape = call.trials[0].shape[:rank]
     count, first = math.prod(batch_shape), stages[0][0].wait()
     flat = [np.asarray(leaf).reshape(count, *leaf.shape[rank:]) for leaf in call.trials]
@@ -153,7 +158,7 @@ def _over_chunks(
         return _followed(first(call.shared, chunk), stages, then)
 
     def end(start: int, running: list[Outputs]) -> None:
-        for row, leaf in zip(rows, _leaves([x.each for x in running]), strict=True):
+        for row, leaf in zip(rows, tree_leaves([x.each for x in running]), strict=True):
             row[start : start + width] = np.asarray(leaf)[: count - start]
         sums[start] = running[0].summed
 
@@ -182,49 +187,18 @@ def _over_chunks(
         is_viewed = views and all(map(_is_view, views, results))
         results = views if is_viewed else jax.device_put(results, may_alias=True)
         summed = summed and jax.device_put(summed)
-    return [Outputs(each, summed) for each in structure.unflatten(results)]
-
-
-_leaves = jax.tree_util.tree_leaves
+    return [Outputs(each, summed) for each in jax.tree.unflatten(structure, results)]
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """JAX takes over memory that starts at a multiple of 64 bytes, without a copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)
-    return np.ndarray(shape, dtype, memory, -_address(memory) % 64)
-
-
-def _address(values: np.ndarray) -> int:
-    return values.ctypes.data
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
 def _is_view(view: Any, values: np.ndarray) -> bool:
     """Whether JAX did take the memory over, and so holds what has been written to it since."""
-    return not isinstance(view, jax.core.Tracer) and view.unsafe_buffer_pointer() == _address(
-        values
-    )
-
-
-@contextlib.contextmanager
-def unchecked() -> Iterator[None]:
-    """Handing a chunk to a program is no transfer of the user's, and `checked` looks for NaN."""
-    with (
-        jax.transfer_guard("allow"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.disable_jit(False),
-    ):
-        yield
-
-
-def checked(results: Any, node: Node) -> Any:
-    """Raise as a jitted function does, if the user is looking for NaN or for infinity."""
-    for name, test in (("nan", np.isnan), ("inf", np.isinf)):
-        is_sought = getattr(jax.config, f"jax_debug_{name}s")
-        if is_sought and any(test(np.asarray(leaf)).any() for leaf in jax.tree.leaves(results)):
-            function = node.root.function
-            raise FloatingPointError(
-                f"invalid value ({name}) encountered in {function.__module__}.{function.__name__}"
-            )
-    return results
+    if isinstance(view, jax.core.Tracer):
+        return False
+    return view.unsafe_buffer_pointer() == values.ctypes.data

@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec
 
 from jaxdoa.linalg.batching import host
 from jaxdoa.linalg.batching.chunks import chunk_type, chunk_width, in_chunks, on_chunk
+from jaxdoa.linalg.batching.debugging import checked, unchecked
 from jaxdoa.linalg.batching.sharding import batch_sharding, on_each_device
 from jaxdoa.linalg.batching.stage import (
     Cotangent,
@@ -117,9 +118,9 @@ def _evaluate(*operands: Any, node: Node, num_shared: int) -> list[Array]:
     if host.can_run(shared, trials):
         return jax.tree.leaves(_on_host(node, shared, trials, 1))
     # Left to itself, JAX would answer a NaN by calling this function again, to find where it is.
-    with host.unchecked():
+    with unchecked():
         results = _compiled(node, shared, trials)
-    return host.checked(results, node)
+    return checked(results, node)
 
 
 _compiled = jax.jit(_bind, static_argnums=0)

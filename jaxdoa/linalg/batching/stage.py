@@ -143,7 +143,7 @@ class Vmapped(_Derived):
     def __call__(self, shared: Leaves, trials: Leaves) -> Outputs:
         """The mapped axis is the first."""
         axes = [[0 if is_mapped else None for is_mapped in x] for x in (self.shared, self.trials)]
-        return jax.vmap(self.inner, tuple(axes))(list(shared), list(trials))
+        return jax.vmap(self.inner.__call__, tuple(axes))(list(shared), list(trials))
 
 
 Node = Stage | Tangent | Cotangent | Vmapped
