@@ -13,6 +13,7 @@ from jaxdoa.checks import checked_covariance, concrete
 from jaxdoa.likelihood.model import batch_shape, checked_snapshots
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.eigen import descending_eigh
+from jaxdoa.linalg.lapack import on_each_matrix
 from jaxdoa.linalg.pool import iterate_pooled, pooled_footprint
 from jaxdoa.linalg.small import (
     HIGHEST,
@@ -117,15 +118,20 @@ def _least_misfits(trial: _Trial) -> Array:
     correlation ρ between them, beyond the k largest, costs ``-N ln(1 - ρ²)`` or more.
     """
     matrix = trials_first(congruence(trial.matrix, lax.rsqrt(diagonal(trial.matrix))))
-    odd, even = (lax.linalg.cholesky(matrix[:, k::2, k::2]) for k in (1, 0))
-    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
-    coupling = solve(odd, solve(even, matrix[:, ::2, 1::2]).mT.conj())
-    squares = jnp.linalg.eigvalsh(jnp.matmul(coupling, coupling.mT.conj(), precision=HIGHEST)).T
+    squares = on_each_matrix(_squared_canonical_correlations, matrix).T
     rounding = _ROUNDING * epsilon(squares) * (diagonal(trial.matrix) / trial.start).max(0)
     correlations = jnp.nan_to_num(jnp.sqrt(squares) - rounding[None]).clip(0, _MOST_CORRELATION)
     costs = jnp.cumsum(-jnp.log1p(-abs2(correlations)), 0)[::-1]  # The eigenvalues ascend.
     costs = jnp.pad(costs, ((0, len(trial.penalties)), (0, 0)))[: len(trial.penalties)]
     return _SAFE_SHARE * trial.snapshots[None] * costs
+
+
+def _squared_canonical_correlations(matrix: Array) -> Array:
+    """Between the odd sensors and the even ones, for ``(..., M, M)``."""
+    odd, even = (lax.linalg.cholesky(matrix[..., k::2, k::2]) for k in (1, 0))
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    coupling = solve(odd, solve(even, matrix[..., ::2, 1::2]).mT.conj())
+    return jnp.linalg.eigvalsh(jnp.matmul(coupling, coupling.mT.conj(), precision=HIGHEST))
 
 
 def _advance(_: None, trial: _Trial, old: _Search) -> tuple[_Search, Array]:

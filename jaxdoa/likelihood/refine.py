@@ -16,6 +16,7 @@ from jaxdoa.devices import own_transfers
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.model import batch_shape, checked_model, negative_log_likelihood
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
+from jaxdoa.linalg.lapack import BATCHES_CAN_HANG
 from jaxdoa.linalg.small import abs2, epsilon, select, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.charts import wrapped_degrees
@@ -25,7 +26,8 @@ Parameters = TypeVar("Parameters")
 
 _WIDEST_UNIT = 10.0  # degrees
 _RATE = 0.05  # Of Adam, in the units that `refine` describes.
-_CPU_WIDTH = 10  # A trial takes milliseconds, so chunks are narrow: little is padding.
+# A trial takes milliseconds, so chunks are narrow, and little of one is padding.
+_CPU_WIDTH = 1 if BATCHES_CAN_HANG else 10
 
 
 class Refined(NamedTuple):
@@ -119,10 +121,11 @@ def _refine_by_adam(shared: Any, trials: tuple[Array, ...], steps: int) -> Refin
 
 
 def _holds_tracers(optimizer: Any, parameters: Any) -> bool:
+    def loss(parameters: Any) -> Array:
+        return sum(map(jnp.sum, parameters[1:]), parameters[0].sum())
+
     def one_step(start: Any) -> Any:
-        return minimize(
-            lambda x: sum(map(jnp.sum, x), jnp.zeros((), x[0].dtype)), start, optimizer, 1
-        )
+        return minimize(loss, start, optimizer, 1)
 
     return any(isinstance(x, jax.core.Tracer) for x in jax.make_jaxpr(one_step)(parameters).consts)
 
@@ -140,9 +143,11 @@ _cached_refine_by = jax.jit(_refine_by, static_argnums=(0, 1, 2))
 
 def _refine_each(optimizer: Any, steps: int, shared: Any, trials: Any) -> Refined:
     array, elevation = shared
-    return jax.vmap(lambda r, x, q: _refine_one(r, x, q, array, optimizer, steps, elevation))(
-        *trials
-    )
+
+    def on_trial(covariance: Array, angles: Array, noise: Array) -> Refined:
+        return _refine_one(covariance, angles, noise, array, optimizer, steps, elevation)
+
+    return jax.vmap(on_trial)(*trials)
 
 
 def beam_powers(covariance: Array, vectors: Array, noise: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxdoa.linalg import householder, target, tridiagonal
 from jaxdoa.linalg.dominant import dominant_subspace
 from jaxdoa.linalg.fusion import in_one_call, is_on_lanes, kernel, stored, stored_on_cpu
 from jaxdoa.linalg.inverse import invert
+from jaxdoa.linalg.lapack import on_each_matrix
 from jaxdoa.linalg.retry import redone
 from jaxdoa.linalg.small import (
     add_diagonal,
@@ -167,7 +168,7 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
     if target.platform() == "gpu" and len(matrices) > _MAX_GPU_BATCH:
         values, vectors = lax.map(eigh, matrices, batch_size=_MAX_GPU_BATCH)
     else:
-        values, vectors = eigh(matrices)
+        values, vectors = on_each_matrix(eigh, matrices)
     return values.T[::-1], jnp.moveaxis(vectors, 0, -1)[:, ::-1]
 
 

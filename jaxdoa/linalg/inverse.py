@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdoa.linalg import target
 from jaxdoa.linalg.fusion import kernel, repeat, stored
+from jaxdoa.linalg.lapack import on_each_matrix
 from jaxdoa.linalg.small import (
     HIGHEST,
     abs2,
@@ -65,9 +66,13 @@ def _swept(matrix: Array) -> tuple[Array, Array]:
 
 def _factored(matrix: Array) -> tuple[Array, Array]:
     """By Cholesky's factor, one matrix at a time: these are too large to share a cache."""
-    factor = lax.linalg.cholesky(trials_first(matrix), symmetrize_input=False)
-    eye = jnp.broadcast_to(jnp.eye(len(matrix), dtype=matrix.dtype), factor.shape)
-    root = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+
+    def factor_and_inverse(matrices: Array) -> tuple[Array, Array]:
+        factor = lax.linalg.cholesky(matrices, symmetrize_input=False)
+        eye = jnp.broadcast_to(jnp.eye(len(matrix), dtype=matrix.dtype), factor.shape)
+        return factor, lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+
+    factor, root = on_each_matrix(factor_and_inverse, trials_first(matrix))
     inverse = jnp.matmul(root.mT.conj(), root, precision=HIGHEST)
     return trials_last(inverse), 2 * jnp.log(diagonal(trials_last(factor))).sum(0)
 

@@ -107,9 +107,12 @@ def claim_folder(
         for name, content in ((RESULTS, "rows"), (CHECKPOINT, "sums"))
         if (folder / name).exists()
     }
-    for content in stored.values():
-        arguments = [name for name in _changes(content, fingerprints) if name.startswith(ARGUMENT)]
-        if differing := _differences(content["design"], design) or arguments:
+    for file, content in stored.items():
+        changes = _changes(content, fingerprints)
+        # Any other change starts the sweep again, unless it would only be read back.
+        if file != RESULTS or len(sweep.plans) < len(sweep.methods):
+            changes = [name for name in changes if name.startswith(ARGUMENT)]
+        if differing := _differences(content["design"], design) or changes:
             raise ValueError(
                 f"{folder} holds the results of another sweep, which differs in "
                 f"{', '.join(differing)}; choose another folder, or move that one away"

@@ -39,7 +39,7 @@ class WholeBatch(NamedTuple):
 
 
 class SomeTrials(NamedTuple):
-    """As `WholeBatch`, for the trials at these places in it. It holds under 2³² numbers."""
+    """As `WholeBatch`, for the trials at these places in it. It must hold under 2³² numbers."""
 
     places: Array  # (B,)
     trials: Array

@@ -72,3 +72,10 @@ def test_it_runs_where_jit_is_disabled():
     with jax.disable_jit():
         for batch in (BATCH[0], BATCH):
             assert reference.rmse(jaxdoa.estimate(batch, ARRAY, 2).angles) < 0.3
+
+
+def test_the_platforms_eigh_on_every_core_at_once_ends():
+    """Where a batched LAPACK call blocks one of XLA's threads, two at once could wait for ever."""
+    for _ in range(20):
+        result = jaxdoa.estimate(BATCH[:2000], ARRAY, 2, "music", eigensolver="platform")
+    assert np.asarray(result.ok).mean() > 0.5

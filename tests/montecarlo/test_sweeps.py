@@ -217,6 +217,14 @@ def test_a_resumed_sweep_never_mixes_two_experiments(make, tmp_path, monkeypatch
         assert run(5.0, [1] * 3, tmp_path / "old") == run(5.0, [1] * 3)
 
 
+def test_finished_results_are_not_read_back_for_other_random_numbers(tmp_path):
+    arguments = jaxdoa.io.load_sweep(STORED / "scenario-1.toml") | {"out": tmp_path}
+    first = jaxdoa.sweep(**arguments, progress=False)
+    assert jaxdoa.sweep(**arguments, progress=False) == first
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="threefry"):
+        jaxdoa.sweep(**arguments, progress=False)
+
+
 def test_a_changed_row_keeps_its_share_of_wrong_results():
     row = jaxdoa.experiments.Row(*range(15))._replace(wrong_ok=0.25)
     assert row._replace(method="other").wrong_ok == copy.copy(row).wrong_ok == 0.25
