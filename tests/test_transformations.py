@@ -146,7 +146,7 @@ ROWS = {
     ),
 }
 LENGTHY = {f"estimate {x}" for x in ("ml", "sbl", "phase1", "phase3", "ilsse", "in two angles")}
-LENGTHY |= {"refine", "music_variance", "estimate_wideband", "assess"}
+LENGTHY |= {"refine", "music_variance", "estimate_wideband", "assess", "estimate imlse"}
 ZERO_BY_DESIGN = {"assess", "count_sources"}
 # These take no array, or read files, or check their own progress in Python.
 OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "sweep", "estimate_recording"}
