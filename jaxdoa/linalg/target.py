@@ -60,7 +60,7 @@ class Footprint(NamedTuple):
             wide = max(usual, min(_HOST_WIDTH, aligned(_WIDE_ELEMENTS // self.hot, MIN_WIDTH)))
             widths = [*(x for x in ROUND_WIDTHS if 2 * x <= wide), wide]
         elif 1 < usual <= _MOST_LOOPED:  # Too few for a call, so the wider program loops.
-            widths = [usual, 8 * usual]
+            widths = [*(x for x in ROUND_WIDTHS if 2 * x <= 8 * usual), 8 * usual]
         else:
             widths = [*(x for x in (*ROUND_WIDTHS, usual // 4) if x < usual), usual]
         return tuple(

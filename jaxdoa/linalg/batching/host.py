@@ -107,7 +107,8 @@ def _width(node: Node, batch_shape: tuple[int, ...]) -> int:
         return 1
     for width, wider in itertools.pairwise(widths):
         # A few narrow chunks share the cores, where a wider one would be partly padding.
-        most = _NARROW_CHUNKS * width if width >= MIN_WIDTH else width
+        is_worth_a_call = width >= MIN_WIDTH or node.footprint.cpu_width
+        most = _NARROW_CHUNKS * width if is_worth_a_call else width
         if count <= most and count < wider:
             return width
     return widths[-1]
