@@ -17,7 +17,7 @@ from bench.measure import print_table
 
 RATE, SECONDS = 16_000, 4
 RADII = {4: 0.032, 6: 0.046, 8: 0.1}  # Metres, by the number of microphones.
-REVERBERATION_SECONDS = (0.2, 0.3, 0.4, 0.5)
+REVERBERATION_SECONDS = (0.2, 0.4, 0.6, 0.8)
 
 
 class Scene(NamedTuple):
@@ -45,22 +45,24 @@ def _talker(rng: np.random.Generator) -> np.ndarray:
 
 
 def simulate(rng: np.random.Generator, size: int, count: int, reverberation: float) -> Scene:
-    """Talkers 1 to 2 m from a level circle, with unequal noise 10 to 30 dB below them."""
+    """Talkers 1 to 4 m from a level circle, with unequal noise 10 to 30 dB below them."""
     import pyroomacoustics as pra
 
-    walls = rng.uniform([5, 5, 3], [8, 7, 3.6])
+    walls = rng.uniform([5, 4, 2.6], [9, 7, 3.6])
     absorption, order = pra.inverse_sabine(reverberation, walls)
-    room = pra.ShoeBox(walls, RATE, materials=pra.Material(absorption), max_order=min(order, 17))
-    centre = np.append(walls[:2] / 2 + rng.uniform(-0.4, 0.4, 2), 1.0)
+    room = pra.ShoeBox(walls, RATE, materials=pra.Material(absorption), max_order=min(order, 28))
+    centre = np.append(walls[:2] / 2 + rng.uniform(-1, 1, 2), rng.uniform(0.7, 1.3))
     azimuths = (rng.uniform(0, 360) + np.cumsum(rng.uniform(45, 120, count))) % 360
-    angles = np.column_stack([azimuths, rng.uniform(15, 45, count)])
+    angles = np.column_stack([azimuths, rng.uniform(0, 40, count)])
     for azimuth, elevation in np.deg2rad(angles):
         toward = np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
-        room.add_source(centre + rng.uniform(1, 2) * toward, signal=_talker(rng))
+        to_a_wall = (np.where(toward > 0, walls - centre, centre) / abs(toward)).min()
+        distance = min(rng.uniform(1, 4), 0.85 * to_a_wall)
+        room.add_source(centre + distance * toward, signal=_talker(rng))
     positions = np.pad(jaxdoa.uca(size, RADII[size]).positions, ((0, 0), (0, 1)))
     room.add_microphone_array((positions + centre).T)
     room.simulate()
-    heard = room.mic_array.signals[:, : RATE * SECONDS]
+    heard = room.mic_array.signals[:, : RATE * SECONDS] * 10 ** rng.uniform(-0.1, 0.1, (size, 1))
     decibels = rng.uniform(-5, 5, (size, 1)) - rng.uniform(10, 30)
     noise = 10 ** (decibels / 20) * rng.normal(size=heard.shape)
     return Scene(0.05 * (heard / heard.std() + noise), positions, angles)

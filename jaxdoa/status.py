@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdoa.devices import committed_device, is_on_host
+from jaxdoa.devices import committed_device, is_on_host, namespace
 
 
 class Status(enum.IntEnum):
@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     COARSE_GRID = 5
     NO_SIGNAL = 6
     UNCERTAIN = 7
+    POOR_FIT = 8
 
     @property
     def label(self) -> str:
@@ -39,12 +40,20 @@ def is_ok(status: Any) -> Any:
     return status == Status.OK.value
 
 
+def first_that_holds(*verdicts: tuple[Any, Any]) -> Any:
+    """Of pairs of a condition and a status, the first whose condition is true; or else OK."""
+    xp, status = namespace(verdicts), np.int32(Status.OK)
+    for holds, code in reversed(verdicts):
+        status = xp.where(holds, np.int32(code) if isinstance(code, Status) else code, status)
+    return status.astype(np.int32)
+
+
 _MESSAGES = {
     Status.OK: "Every source has a peak of its own.",
     Status.UNRESOLVED: (
-        "There are fewer clear peaks than sources, so at least one angle is a repeat or a "
-        "sidelobe. Ask for fewer sources, widen the sector, take more snapshots, or smooth "
-        "coherent sources."
+        "There are fewer clear peaks than sources, so at least one angle is a repeat, a sidelobe "
+        "or the edge of the search. Ask for fewer sources, widen the search, take more snapshots, "
+        "or smooth coherent sources."
     ),
     Status.NOT_CONVERGED: (
         "The iteration reached its cap, and the angles are those of its last step. Raise "
@@ -68,8 +77,13 @@ _MESSAGES = {
         "in another band or at another time."
     ),
     Status.UNCERTAIN: (
-        "There is a signal, but an angle's standard error is above 3 degrees, or the sensors "
-        "cannot fix it at all. Take more snapshots, calibrate, ask for fewer sources, or fix the "
-        "elevation."
+        "There is a signal, but an angle's standard error is above 3 degrees, the sensors cannot "
+        "fix it at all, or a warning casts doubt on it. Heed any warning; or take more snapshots, "
+        "calibrate, ask for fewer sources, or fix the elevation."
+    ),
+    Status.POOR_FIT: (
+        "There is a signal, but no such waves at this array explain it. Check the order and the "
+        "signs of the channels, the positions and their units, the speed or the frequency, and "
+        "the calibration. A strong echo or a very near source does this too."
     ),
 }

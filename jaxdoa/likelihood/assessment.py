@@ -13,6 +13,7 @@ from jaxdoa.arrays.steering import Sensors, check_sensors
 from jaxdoa.checks import as_array, checked_covariance
 from jaxdoa.likelihood.bounds import regular_inverse
 from jaxdoa.likelihood.evidence import (
+    fits_poorly,
     is_elsewhere,
     is_silent,
     least_evidence,
@@ -35,12 +36,13 @@ from jaxdoa.linalg.small import (
     select,
     total,
 )
-from jaxdoa.search.charts import Box, Line, is_imprecise
+from jaxdoa.search.charts import Box, Line, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import from_users_order, in_users_order, points_of
 from jaxdoa.search.plan import Extent, Space, plan_search
+from jaxdoa.search.region import holds_aliases
 from jaxdoa.shapes import Covariances, FoundAngles, Shaped
-from jaxdoa.status import Status, is_ok
+from jaxdoa.status import Status, first_that_holds, is_ok
 from jaxdoa.subspace.alternating import initial_noise
 from jaxdoa.subspace.screening import screen
 from jaxdoa.subspace.stopping import Stopping
@@ -87,7 +89,8 @@ def assess(
 
     The likelihood is fitted from the angles. Each variance is the Cramér-Rao bound there, widened
     by as much as the model misfits, plus the squared distance to the fit. A trial is ok if leaving
-    out the weakest source spoils the fit, no other direction fits nearly as well, and no standard
+    out the weakest source spoils the fit, the sensors' phases are near those of the fitted waves,
+    no other direction fits nearly as well, no source is on the sector's edge, and no standard
     error is above 3 degrees. Every derivative of the result is zero, by design: it judges an
     estimate, and is not one.
 
@@ -131,11 +134,16 @@ def assess(
     )
     assumed = Assumptions(bool(correlated), bool(unknown_gains))
     footprint = scoring_footprint(plan.space, size, angles.shape[-rank], assumed)
-    return map_trials(_assess, plan[1:], trials, batch, footprint, plan.space, assumed)
+    options = plan.space, assumed, holds_aliases(region)
+    return map_trials(_assess, plan[1:], trials, batch, footprint, *options)
 
 
 def _assess(
-    shared: tuple[Response, Extent], trials: tuple[Array, ...], space: Space, assumed: Assumptions
+    shared: tuple[Response, Extent],
+    trials: tuple[Array, ...],
+    space: Space,
+    assumed: Assumptions,
+    has_aliases: bool,
 ) -> Assessment:
     shared, (covariance, angles, given_status, snapshots) = lax.stop_gradient((shared, trials))
     cov = screen(covariance, len(angles) if assumed.correlated else 1)
@@ -166,13 +174,19 @@ def _assess(
         powers = jnp.exp(fit.guess.log_powers)
 
     is_real = evidence > least_evidence(mesh)
-    status = jnp.where(is_imprecise(mesh.chart, fit.guess.points, std), Status.UNCERTAIN, Status.OK)
-    status = jnp.where(has_rival, Status.AMBIGUOUS, status)
-    status = jnp.where(is_real, status, Status.UNRESOLVED)
     stands = (given_status == Status.AMBIGUOUS) | (given_status == Status.COARSE_GRID)
-    status = jnp.where(stands, given_status, status)
-    status = jnp.where(~is_real & is_silent(problem, fit), Status.NO_SIGNAL, status)
-    status = jnp.where(is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+    # The search looks for the aliases of clear peaks only.
+    has_rival |= has_aliases & (given_status == Status.UNRESOLVED)
+    status = first_that_holds(
+        (~is_valid, Status.INVALID_INPUT),
+        (~is_real & is_silent(problem, fit), Status.NO_SIGNAL),
+        (stands, given_status),
+        (fits_poorly(problem, fit.guess), Status.POOR_FIT),
+        (~is_real, Status.UNRESOLVED),
+        (has_rival, Status.AMBIGUOUS),
+        (is_on_edge(mesh.chart, fit.guess.points), Status.UNRESOLVED),
+        (is_imprecise(mesh.chart, fit.guess.points, std), Status.UNCERTAIN),
+    )
     gains = jnp.exp(fit.guess.log_gains) if assumed.unknown_gains else jnp.ones_like(noise)
     found: Any = in_users_order(std), powers * cov.scale[None], gains, misfit
     invalid: Any = (jnp.nan,) * len(found)

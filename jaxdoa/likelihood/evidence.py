@@ -15,6 +15,7 @@ from jaxdoa.linalg.small import (
     add_diagonal,
     adjoint,
     congruence,
+    diagonal,
     entry_at,
     first_minimum,
     identity,
@@ -22,6 +23,9 @@ from jaxdoa.linalg.small import (
     matmul,
     orthonormalize,
     pack,
+    paired,
+    reject,
+    row_powers,
     scaled,
     select,
     total,
@@ -29,12 +33,14 @@ from jaxdoa.linalg.small import (
 from jaxdoa.search.charts import Box, Line, separation
 from jaxdoa.search.mesh import Mesh, local_minima
 from jaxdoa.search.spectrum import sample_form
+from jaxdoa.subspace.alternating import initial_noise
 from jaxdoa.subspace.fit import whiten
 
 _ELSEWHERE_DEGREES = 6.0
 _SAFE_LEAD = 100.0  # A χ² that no refitting of the other unknowns makes up.
 _LEAST_LEAK = 0.1  # The share of a source's beam that its rival must account for.
 _PLAIN_POWER = 8.0  # Standard errors above zero, from which a source needs no further test.
+_POOR_FIT = 0.11  # The variance of phases that are 19 degrees off: past any calibrated array's.
 
 
 def chi_squared(freedom: Any, deviations: float) -> Any:
@@ -77,6 +83,35 @@ def misfit_factor(problem: Problem, guess: Guess) -> Array:
     excess = add_diagonal(whitened - matmul(explained, whitened), -is_live)  # C⁻¹ R - I
     statistic = problem.snapshots * total(total((excess * excess.swapaxes(0, 1)).real))
     return jnp.fmax(statistic / chi_squared(spare_dimensions(problem.cov, guess), 1.28), 1)
+
+
+def fits_poorly(problem: Problem, guess: Guess) -> Array:
+    """Whether much of the signal that the sources' beams receive lies outside those beams.
+
+    That is the block of R between the span of the steering vectors and its complement, against the
+    block within the span. A further, uncorrelated source adds little to it; wrong phases add their
+    variance. Gains do not count: the lesser is taken of what equal gains and the data's own give.
+    """
+    mesh, cov, snapshots = problem
+    coherence, weights = whiten(cov, cov.powers)
+    noise = initial_noise(cov) * abs2(weights)
+    signal, live = add_diagonal(coherence, -noise), total(cov.is_live.astype(noise.dtype))
+    vectors = mesh.response.vectors(mesh.chart.frame(guess.points).direction)
+    if len(guess.log_gains):
+        weights *= jnp.exp(guess.log_gains)
+    freedom = 2 * jnp.maximum(live - guess.points.shape[1], 1)
+
+    def is_poor(amplitudes: Array) -> Array:
+        basis = orthonormalize(scaled(vectors, amplitudes[:, None]))[0]
+        received = matmul(signal, basis)
+        inside = matmul(adjoint(basis), received)
+        outside = total(row_powers(reject(basis, received)))
+        power = total(diagonal(inside)) + total(noise * row_powers(basis))
+        chance = power * (live - power) / snapshots * chi_squared(freedom, 3) / freedom
+        return outside - chance > _POOR_FIT * total(row_powers(inside))
+
+    heard = jnp.sqrt(jnp.maximum(diagonal(signal), 0))
+    return lax.map(is_poor, paired(weights, heard)).all(0)
 
 
 def without_weakest(problem: Problem, guess: Guess, spread: Array) -> tuple[Guess, Array]:

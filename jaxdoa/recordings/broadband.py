@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdoa.arrays.sensors import SensorArray, coordinates
+from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import checked_angles, directions
 from jaxdoa.checks import one_of
 from jaxdoa.likelihood.counting import count_sources
@@ -22,9 +22,9 @@ from jaxdoa.search.region import Region
 from jaxdoa.status import Status
 from jaxdoa.wideband.bins import Bins, weigh_bins
 from jaxdoa.wideband.cells import FRAMES_IN_A_CELL, Cells, purest_cells, stride_for, subspaces_of
-from jaxdoa.wideband.estimator import METHODS, fit_bins
 from jaxdoa.wideband.frames import Analysis, Spectra, framed, summed_spectra, transform
-from jaxdoa.wideband.fusion import Votes, fuse, fused_spectrum
+from jaxdoa.wideband.fusion import Votes, fused_spectrum
+from jaxdoa.wideband.pipeline import METHODS, fit_bins, locate_sources
 from jaxdoa.wideband.selection import affordable, heaviest, padded_count
 
 _MAX_INTERMITTENT_SOURCES = 16
@@ -51,12 +51,11 @@ class BroadbandAnalyser:
             raise ValueError(
                 f"--intermittent needs --sources from 1 to {_MAX_INTERMITTENT_SOURCES}"
             )
-        top = analysis.frequencies[-1]
-        array = analysis.array_at(top)
+        array = analysis.array_at(analysis.frequencies[-1])
         if options.slowness and array.is_linear:
             raise ValueError("--slowness needs sensors that are not on one line; give --speed")
         # Settled once, so that the array is of one kind at every frequency.
-        self._delays = coordinates(array) / top
+        self._delays = analysis.coordinates
         self._sector = searched_sector(options, array.is_linear)
         self.region = self._plan_at(analysis.frequencies[0])[0]
 
@@ -97,11 +96,10 @@ class BroadbandAnalyser:
         """See `findings.Analyser`."""
         bins, scales = self._bins(summaries, dropped)
         votes, top, noise = self._votes(bins, summaries, dropped, count)
-        angles, std, status, is_imprecise = map(np.array, fuse(votes, self._plan_at(top)[1], count))
-        status = np.where(is_imprecise & (status == Status.OK), Status.UNCERTAIN, status)
-        status = np.where(
-            bins.has_signal | (status == Status.INVALID_INPUT), status, Status.NO_SIGNAL
-        )
+        # The grid is too coarse to explain the phases of the bins above it.
+        bins = bins._replace(weights=np.where(bins.frequencies <= top, bins.weights, 0))
+        found = locate_sources(bins, votes, self.analysis, self._plan_at(top), count)
+        angles, std, status = map(np.array, found)
         if self.options.slowness:
             angles[..., 1] *= self.options.slowness
             std[..., 1] *= self.options.slowness
@@ -151,7 +149,7 @@ class BroadbandAnalyser:
         size, num_angles = self.num_noise_powers, self.region.num_angles
         chosen = heaviest(bins, self.analysis, num_angles)
         top = self._highest(chosen)
-        fit, votes = fit_bins(chosen, min(count, size - 1), self.options.method, top)
+        fit, votes = fit_bins(chosen, self.analysis, min(count, size - 1), self.options.method, top)
         # A bin that was passed over holds no signal to speak of, so all its power is noise.
         powers, heard = (np.einsum("wfmm->wfm", x.covariances).real for x in (bins, chosen))
         signal = np.where(chosen.weights[..., None] > 0, heard - np.asarray(fit.noise), 0)
@@ -177,7 +175,8 @@ class BroadbandAnalyser:
         ratios, weights = (
             np.take_along_axis(x, places, 1) for x in (bins.frequencies / top, bins.weights)
         )
-        return Votes(subspaces_of(phases), ratios, weights, np.zeros_like(weights)), top, noise
+        variances, ranks = np.zeros_like(weights), np.ones_like(weights)
+        return Votes(subspaces_of(phases), ratios, weights, variances, ranks), top, noise
 
     def _highest(self, bins: Bins) -> float:
         is_used = bins.weights > 0

@@ -6,7 +6,7 @@ each of B trials. Its direction has D parts, and the phases in turns are ``posit
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,8 @@ from jaxdoa.linalg.fusion import stored
 from jaxdoa.linalg.phasor import phase, phasor
 from jaxdoa.linalg.small import abs2, epsilon, identity, paired
 
-_MAX_STD = 3.0
+MAX_STD = 3.0  # Degrees. An error of 8 is then rare, and that is what "ok" promises.
+_OVERHEAD = 80.0  # Degrees of elevation, above which an azimuth is worth a sixth of its angle.
 
 
 class Line(NamedTuple):
@@ -257,20 +258,45 @@ class Disc(NamedTuple):
 Chart = Line | Ring | Sphere | Box | Disc
 
 
+def is_on_edge(chart: Chart, points: Array) -> Array:
+    """Whether any of the points ``(K, L, B)`` is held at a limit that the search set.
+
+    The poles, and the plane of a flat array, are no such limits: nothing lies beyond them.
+    """
+    is_pinned = chart.is_pinned(points)
+    if isinstance(chart, Sphere):
+        is_level = (chart.normal[2] == 1) & (points[1] <= 0)
+        is_natural = is_level | (abs(points[1]) > math.radians(89.99))
+        is_pinned = paired(is_pinned[0], is_pinned[1] & ~is_natural)
+    elif isinstance(chart, Line):
+        is_pinned &= abs(points) < 1
+    return is_pinned.any((0, 1))
+
+
 def is_imprecise(chart: Chart, points: Array, std: Array) -> Array:
     """Whether any standard error ``(K, L, B)`` is above 3 degrees on the sky.
 
     A parameter that is not an angle may be a tenth of its range.
     """
-    limit = jnp.full_like(std, _MAX_STD)
+    limit = jnp.full_like(std, MAX_STD)
     if isinstance(chart, Sphere):
-        limit = chart.degrees_per_step(points) * math.radians(_MAX_STD)
+        limit = chart.degrees_per_step(points) * math.radians(MAX_STD)
     elif isinstance(chart, (Box, Disc)):
         spans = (
             (chart.units * (chart.high - chart.low))[1:] if isinstance(chart, Box) else np.ones(1)
         )
         limit = limit.at[1:].set(jnp.broadcast_to(spans[:, None, None] / 10, limit[1:].shape))
     return ~(std <= limit).all((0, 1))
+
+
+def has_precise_azimuths(angles: Any, std: Any) -> Any:
+    """`is_imprecise` turned round for a level array's ``(..., L, 2)``, whatever the elevations.
+
+    Overhead there is no azimuth to speak of, and it is the elevation that must be precise.
+    """
+    is_overhead = (angles[..., 1] > _OVERHEAD) & (std[..., 1] <= MAX_STD)
+    is_overhead &= std[..., 0] * (90 - angles[..., 1]) <= math.degrees(MAX_STD)
+    return ((std[..., 0] <= MAX_STD) | is_overhead).all(-1)
 
 
 def separation(chart: Chart, first: Array, second: Array) -> Array:

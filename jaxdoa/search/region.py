@@ -45,6 +45,12 @@ class Region(NamedTuple):
         return not self.is_line if self.layout else self.span[0] < -90 or self.span[1] > 90
 
     @property
+    def is_level(self) -> bool:
+        """Whether an elevation is sought with a flat, level array, which sees it poorly."""
+        is_flat = self.layout is not None and self.layout.normal == UP
+        return is_flat and self.num_angles == 2 and not self.max_slowness
+
+    @property
     def num_angles(self) -> int:
         """How many numbers make a direction."""
         if self.layout is None:
@@ -75,7 +81,7 @@ def checked_region(
 
 def warn_of_aliases(region: Region) -> None:
     """Warn if two directions in the sector have the same phases."""
-    if region.layout and region.layout.aliases and _holds_aliases(region):
+    if holds_aliases(region):
         message = (
             "the sensors are more than half a wavelength apart, so different directions in the "
             "searched sector alias to the same phases; narrow the sector, and check that "
@@ -189,15 +195,16 @@ def _checked_grid(region: Region, grid: Any) -> tuple[Grid, Region]:
 
 
 @functools.lru_cache(maxsize=64)
-def _holds_aliases(region: Region) -> bool:
+def holds_aliases(region: Region) -> bool:
     """Whether the sector is wider, along some alias, than that alias is long."""
+    if not (region.layout and region.layout.aliases):
+        return False
     first = np.deg2rad(np.linspace(*region.span, 361))
     if region.is_line:
         points = np.sin(first)[:, None]
     else:
         az, el = np.meshgrid(first, np.deg2rad(np.linspace(*elevation_range(region), 37)))
         points = np.stack([np.cos(el) * np.cos(az), np.cos(el) * np.sin(az), np.sin(el)], -1)
-    assert region.layout
     shifts = np.array(region.layout.aliases)
     widths = np.ptp(points.reshape(-1, shifts.shape[1]) @ shifts.T, axis=0)
     return bool((widths > (shifts**2).sum(1) * (1 + 1e-6)).any())

@@ -12,6 +12,9 @@ FRAME_OVERLAP, BIN_OVERLAP = 1.06, 2.0
 
 _PLAIN_DEVIATIONS = 4.5  # By which one bin must stand out of the noise; or all the others together.
 _HALF_WEIGHT_COHERENCE = 0.03
+_BINS_OF_A_HUM = 7  # So many of the loudest bins do not set the level of a band.
+# The range of speech lies within the first. The second serves where the source is one tone.
+_FAINT_BESIDE_A_BAND, _FAINT_BESIDE_A_LINE = 1e-4, 1e-7
 
 
 class Bins(NamedTuple):
@@ -27,16 +30,14 @@ class Bins(NamedTuple):
 def weigh_bins(spectra: Spectra, analysis: Analysis) -> Bins:
     """A bin counts as far as its sensors are coherent, and as far as a direction shows in it.
 
-    Loudness counts for nothing, so a hum cannot outvote speech.
+    Loudness counts for nothing, so a hum cannot outvote speech; but a bin that is nearly empty
+    beside the rest does not count at all.
     """
     xp = module_of(spectra.products)
     is_finite = xp.isfinite(spectra.products).all((-2, -1), keepdims=True)
     products, moments = (xp.where(is_finite, x, 0) for x in spectra[:2])
     powers = xp.einsum("...mm->...m", products).real
-    is_live = powers > 1e-20 * powers.max(-1, keepdims=True)
-    inverse_root = xp.where(is_live, xp.where(is_live, powers, 1) ** -0.5, 0)
-    scale = inverse_root[..., None] * inverse_root[..., None, :]
-    scale = xp.where(np.eye(scale.shape[-1], dtype=bool)[(None,) * (scale.ndim - 2)], 0, scale)
+    is_live, scale = _normalizing(powers)
     coherences = products * scale
     summed = (coherences * coherences.conj()).real.sum((-2, -1))
 
@@ -64,7 +65,38 @@ def weigh_bins(spectra: Spectra, analysis: Analysis) -> Bins:
         spectra.products / np.maximum(spectra.frames, 1).astype(summed.dtype)[..., None, None, None]
     )
     weights = evidence * directivity(analysis, frequencies) ** 2
+    weights = weights * _occupancy(weights * xp.median(powers, -1))
     return Bins(covariances, frequencies, weights, snapshots, has_signal)
+
+
+def coherences_of(covariances: Any) -> Any:
+    """Correlation coefficients; zero on the diagonal, for a dead sensor, and if not finite."""
+    xp = module_of(covariances)
+    covariances = xp.where(xp.isfinite(covariances).all((-2, -1), keepdims=True), covariances, 0)
+    return covariances * _normalizing(xp.einsum("...mm->...m", covariances).real)[1]
+
+
+def _normalizing(powers: Any) -> tuple[Any, Any]:
+    """Which sensors are live, and the factors that turn covariances into `coherences_of`."""
+    xp = module_of(powers)
+    is_live = powers > 1e-20 * powers.max(-1, keepdims=True)
+    inverse_root = xp.where(is_live, xp.where(is_live, powers, 1) ** -0.5, 0)
+    scale = inverse_root[..., None] * inverse_root[..., None, :]
+    is_diagonal = np.eye(scale.shape[-1], dtype=bool)[(None,) * (scale.ndim - 2)]
+    return is_live, xp.where(is_diagonal, 0, scale)
+
+
+def _occupancy(levels: Any) -> Any:
+    """Near one, but for bins that are far fainter than the loud ones.
+
+    Such bins hold what the channels share by way of their electronics, and may be the majority.
+    """
+    xp = module_of(levels)
+    ordered = xp.sort(levels / xp.maximum(levels.max(-1, keepdims=True), 1e-30), axis=-1)
+    broad = ordered[..., max(0, levels.shape[-1] - _BINS_OF_A_HUM - 1), None]
+    faint = xp.maximum(_FAINT_BESIDE_A_BAND * broad, _FAINT_BESIDE_A_LINE)
+    ratios = levels / xp.maximum(levels.max(-1, keepdims=True), 1e-30) / faint
+    return ratios**2 / (ratios**2 + 1)
 
 
 def directivity(analysis: Analysis, frequencies: Any) -> Any:

@@ -8,15 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdoa.checks import as_array, checked_num_sources, one_of
+from jaxdoa.checks import as_array, checked_num_sources
 from jaxdoa.devices import committed_device, is_on_host
 from jaxdoa.search.plan import plan_search
 from jaxdoa.shapes import FoundAngles, Shaped
 from jaxdoa.status import Status, is_ok
-from jaxdoa.subspace.fit import Fit, Subspace
-from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
-from jaxdoa.subspace.stopping import checked_stopping
-from jaxdoa.wideband.bins import Bins, weigh_bins
+from jaxdoa.subspace.fit import Subspace
+from jaxdoa.wideband.bins import weigh_bins
 from jaxdoa.wideband.frames import (
     checked_metres,
     framed,
@@ -25,10 +23,9 @@ from jaxdoa.wideband.frames import (
     summed_spectra,
     transform,
 )
-from jaxdoa.wideband.fusion import Votes, fuse
+from jaxdoa.wideband.pipeline import fit_bins, locate_sources
 
 SPEED_OF_SOUND = 343.0
-METHODS = (*DIRECT, *ITERATIVE)
 
 
 class WidebandResult(NamedTuple):
@@ -47,7 +44,7 @@ class WidebandResult(NamedTuple):
 
     @property
     def ok(self) -> Shaped[Array, "..."]:
-        """True where every source is heard in its share of the bins."""
+        """True where every source is heard in its share of the bins, and placed to 3 degrees."""
         return is_ok(self.status)
 
 
@@ -68,7 +65,8 @@ def estimate_wideband(
 
     Each bin of a short-time Fourier transform gets its own subspace and noise powers. The bins'
     spectra are averaged by the evidence in each, so that a loud bin cannot outvote the rest.
-    `estimate_recording` also chooses the band from the data, and gives standard errors.
+    The statuses are those of `estimate_recording`, which also chooses the band from the data,
+    gives standard errors, and looks for faults in the channels and their wiring.
 
     Args:
         samples: Real numbers of any type. Under `jit`, only these may be traced.
@@ -105,7 +103,7 @@ def estimate_wideband(
         )
     count, top = checked_num_sources(num_sources, size), analysis.frequencies[-1]
     # An alias moves from bin to bin, so the upper bins' aliases do not add up.
-    _, plan = plan_search(analysis.array_at(top), sector, None, elevation, warns_of_aliases=False)
+    search = plan_search(analysis.array_at(top), sector, None, elevation, warns_of_aliases=False)
     is_double = jax.dtypes.canonicalize_dtype(values.dtype) == np.float64
     device = None
     if is_on_host(values):
@@ -113,30 +111,10 @@ def estimate_wideband(
     frames = framed(values.astype(np.float64 if is_double else np.float32), analysis.frame_size)
     with np.errstate(invalid="ignore"):
         bins = weigh_bins(summed_spectra(*transform(frames, analysis.bins)), analysis)
-    fit, votes = fit_bins(bins, count, method, top)
-    found, xp = fuse(votes, plan, count), module_of(values)
-
-    status = xp.asarray(found.status)
+    fit, votes = fit_bins(bins, analysis, count, method, top)
+    angles, _, status = locate_sources(bins, votes, analysis, search, count)
+    xp = module_of(values)
     is_invalid = status == Status.INVALID_INPUT.value
-    status = xp.where(bins.has_signal | is_invalid, status, np.int32(Status.UNRESOLVED))
     noise = xp.where(is_invalid[..., None], np.nan, xp.nansum(xp.asarray(fit.noise), axis=-2))
-    result = WidebandResult(found.angles, noise, status, analysis.frequencies, fit.subspace)  # type: ignore[arg-type]
+    result = WidebandResult(angles, noise, status, analysis.frequencies, fit.subspace)  # type: ignore[arg-type]
     return jax.device_put(result, device)
-
-
-def fit_bins(bins: Bins, num_sources: int, method: str, top: float) -> tuple[Fit, Votes]:
-    """Each bin's subspace, for an array that is measured in wavelengths at ``top`` hertz."""
-    covariances, stopping = bins.covariances, None
-    if one_of("for wideband recordings, method", method, METHODS) in ITERATIVE:
-        stopping = checked_stopping(None, None, covariances.dtype, method)
-    # For a recording's few hundred bins, the tuned solver would save less than it takes to compile.
-    eigensolver = "platform" if covariances.size < 2**17 else "auto"
-    fit = fit_subspace(covariances, stopping, num_sources, method, eigensolver)
-
-    xp, size = module_of(covariances), covariances.shape[-1]
-    noise = xp.nan_to_num(xp.asarray(fit.noise))
-    powers = xp.nan_to_num(xp.einsum("...mm->...m", covariances).real)
-    ratios = xp.where(noise > 0, powers / xp.where(noise > 0, noise, 1) - 1, 0)
-    snr = xp.clip(ratios.sum(-1) / num_sources, 1e-3, 1e12)
-    variances = size / (size - num_sources) * (1 + 1 / snr) / (snr * bins.snapshots[..., None])
-    return fit, Votes(fit.subspace, bins.frequencies / float(top), bins.weights, variances)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdoa.arrays.sensors import SensorArray, checked_positions
+from jaxdoa.arrays.sensors import SensorArray, checked_positions, coordinates
 from jaxdoa.checks import concrete, positive_number, whole_number
 from jaxdoa.linalg.gram import gram
 from jaxdoa.search.region import AliasingWarning
@@ -34,6 +34,17 @@ class Analysis(NamedTuple):
     def frequencies(self) -> np.ndarray:
         """The bins' centres in hertz."""
         return np.array(self.bins) * self.sample_rate / self.frame_size
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """The delays along the axes of a direction: ``(M, 1)`` for a line, or else ``(M, 3)``."""
+        top = self.frequencies[-1]
+        return coordinates(self.array_at(top)) / top
+
+    @property
+    def aliasing(self) -> float:
+        """The frequency at which neighbouring sensors are half a wavelength apart."""
+        return _aliasing(gaps_between(self.delays))
 
     def array_at(self, frequency: float) -> SensorArray:
         """The sensors in wavelengths."""
@@ -70,7 +81,7 @@ def plan_analysis(
     rate = positive_number("sample_rate", sample_rate)
     delays = checked_metres(positions) / positive_number("speed", speed)
     gaps = gaps_between(delays)
-    aliasing = 1 / (2 * np.median(np.sort(gaps)[:, 1]) + 1e-30)
+    aliasing = _aliasing(gaps)
     is_whole = band is None and is_whole_by_default
     if band is None:
         top = _HIGHEST_SHARE * rate if is_whole else min(0.9995 * aliasing, 0.45 * rate)
@@ -118,6 +129,10 @@ def gaps_between(positions: np.ndarray) -> np.ndarray:
     """``(M, M)`` distances."""
     points = positions.reshape(len(positions), -1)
     return np.linalg.norm(points[:, None] - points[None], axis=-1)
+
+
+def _aliasing(gaps: np.ndarray) -> float:
+    return float(1 / (2 * np.median(np.sort(gaps)[:, 1]) + 1e-30))
 
 
 def _fitted_frame(wanted: float, crossing: float, num_samples: int) -> int:

@@ -22,7 +22,7 @@ from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.small import abs2, ranks, scaled, take_ranked, total, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.search.charts import Chart, is_imprecise
+from jaxdoa.search.charts import Chart, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
 from jaxdoa.search.peaks import in_users_order, report
 from jaxdoa.search.plan import Extent, Search, Space
@@ -47,6 +47,7 @@ class Votes(NamedTuple):
     ratios: Any  # (F,) of each one's frequency to that at which the array is measured
     weights: Any  # (F,)
     variances: Any  # (F,) of its subspace's error in each dimension, from noise alone
+    ranks: Any  # (F,), how many sources it can hold
 
 
 class Fused(NamedTuple):
@@ -54,7 +55,9 @@ class Fused(NamedTuple):
 
     angles: Array
     std: Array
+    directions: Array  # (L, D), in no order
     status: Array  # Of the peaks alone.
+    is_on_edge: Array
     is_imprecise: Array
 
 
@@ -71,7 +74,7 @@ class FusedNull(NamedTuple):
 
     def sample(self, directions: Array) -> Array:
         """``(G, 1)``."""
-        (basis, weights, _), ratios, shares, _ = self.votes
+        (basis, weights, _), ratios, shares, *_ = self.votes
         beams = stored(scaled(basis, weights[:, None]).conj())
 
         def on_block(directions: Array) -> Array:
@@ -173,19 +176,24 @@ def _fuse(mesh: Mesh, votes: Votes, count: int) -> Fused:
     std = take_ranked(std, ranks(frozen_mesh.chart.degrees(points)[0]), count)
     std = jnp.where((status == Status.INVALID_INPUT)[None, None], jnp.nan, std)
     angles, _ = report(mesh, differentiable(mesh.chart, null, points), status)
-    return jax.tree.map(lambda x: x[..., 0], Fused(angles, in_users_order(std), status, imprecise))
+    directions = frozen_mesh.chart.frame(points).direction.swapaxes(0, 1)
+    on_edge = is_on_edge(frozen_mesh.chart, points)
+    fused = Fused(angles, in_users_order(std), directions, status, on_edge, imprecise)
+    return jax.tree.map(lambda x: x[..., 0], fused)
 
 
 def _status(mesh: Mesh, null: FusedNull, best: Minima, depths: Array, count: int) -> Array:
     """Every source must be heard in its share of the votes, and be clear of the next peak."""
     shares, rank = null.votes.weights[None], null.votes.subspace.basis.shape[1]
     own = depths[:count]
-    if rank < count:  # Each cell holds one source, and speaks for the one that it is nearest to.
-        is_heard, least = (own < _HEARD_DEPTH / 4) & (own == own.min(0, keepdims=True)), 0.1 / count
+    if rank < count:  # Each cell holds one source.
+        is_heard, least = own < _HEARD_DEPTH / 4, 0.1 / count
     elif null.spare == 1 < count:
         is_heard, least = own < _CHANCE_DEPTH, 0.6
     else:
         is_heard, least = own < _HEARD_DEPTH, 0.3 / count
+    # A vote speaks for as many sources as it holds: those that it is nearest to.
+    is_heard &= (own[:, None] > own[None]).sum(1) < null.votes.ranks[None]
     is_clear = best.is_peak[:count] & ((shares * is_heard).sum(1, keepdims=True) > least)
 
     rises = 1 - best.depth - _height(jnp.ones((), own.dtype))  # Over the level far from any source.

@@ -1,0 +1,1 @@
+"""Swapped, reversed and late channels: which one fault, if any, explains a recording far better."""

@@ -1,0 +1,43 @@
+"""Find a channel that is so late that it has lost its coherence, and shows no phase at all."""
+
+import numpy as np
+
+from jaxdoa.recordings.wiring.faults import Miswiring
+
+MAX_VALUES = 2**16  # Samples times sensors.
+
+_REFERENCES = 4
+_LEAST_SAMPLES = 64
+_CLEAR_PEAK = 1.2  # Times the correlation with no lag, and at any lag as far from the peak.
+_CHANCE_PEAK = 6.0  # Standard deviations of a correlation in noise.
+
+
+def late_channels(samples: np.ndarray, live: np.ndarray, crossing: float) -> list[Miswiring]:
+    """The one of the ``live`` sensors that lags all the others alike, or none.
+
+    ``crossing`` is the most samples by which a wave can reach one sensor before another.
+    """
+    samples, length = np.nan_to_num(samples[live], posinf=0, neginf=0), samples.shape[1]
+    if len(live) < 3 or length < max(_LEAST_SAMPLES, 8 * crossing):
+        return []
+    padded = 2 ** int(np.ceil(np.log2(1.25 * length)))
+    spectra = np.fft.fft(samples - samples.mean(1, keepdims=True), padded)
+    spectra /= np.sqrt(abs(spectra)) + 1e-300  # Half whitened, for a sharp peak with little noise.
+    lags = np.arange(-(length // 4), length // 4 + 1)
+
+    def lag_between(sensor: int, reference: int) -> int:
+        """Zero unless it is clear, and longer than any wave's."""
+        cross = spectra[sensor] * spectra[reference].conj()
+        correlation = abs(np.fft.ifft(cross)[lags])
+        lag, chance = lags[correlation.argmax()], np.linalg.norm(cross) / padded
+        rivals = correlation[abs(lags - lag) >= abs(lag) - crossing].max()
+        return lag if correlation.max() > max(_CLEAR_PEAK * rivals, _CHANCE_PEAK * chance) else 0
+
+    late = []
+    for sensor in range(len(live)):
+        others = [other for other in range(len(live)) if other != sensor][:_REFERENCES]
+        if lag_between(sensor, others[0]):
+            found = [lag_between(sensor, other) for other in others]
+            if all(found) and np.ptp(found) <= 2 * crossing + 1:
+                late.append(Miswiring("late", (int(live[sensor]),), float(np.median(found))))
+    return late if len(late) == 1 else []

@@ -1,0 +1,92 @@
+"""From weighed bins to angles and a status: the one way for every wideband estimate."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdoa.checks import one_of
+from jaxdoa.search.charts import has_precise_azimuths
+from jaxdoa.search.plan import Search
+from jaxdoa.search.region import Region
+from jaxdoa.status import Status, first_that_holds
+from jaxdoa.subspace.fit import Fit
+from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
+from jaxdoa.subspace.stopping import checked_stopping
+from jaxdoa.wideband.bins import Bins
+from jaxdoa.wideband.delays import fits_poorly
+from jaxdoa.wideband.frames import Analysis, module_of
+from jaxdoa.wideband.fusion import Votes, fuse
+
+METHODS = (*DIRECT, *ITERATIVE)
+
+_HANN_SPREAD = 1 / 3  # The variance, in bins squared, of the frequencies that one bin takes in.
+_SPREAD_MARGIN = 2  # A bin that holds two lines is wider than one that holds noise.
+
+
+class Located(NamedTuple):
+    """The sources of a batch of recordings."""
+
+    angles: Any
+    std: Any
+    status: Any
+
+
+def fit_bins(
+    bins: Bins, analysis: Analysis, num_sources: int, method: str, top: float
+) -> tuple[Fit, Votes]:
+    """Each bin's subspace, for an array that is measured in wavelengths at ``top`` hertz."""
+    covariances, stopping = bins.covariances, None
+    if one_of("for wideband recordings, method", method, METHODS) in ITERATIVE:
+        stopping = checked_stopping(None, None, covariances.dtype, method)
+    # For a recording's few hundred bins, the tuned solver would save less than it takes to compile.
+    eigensolver = "platform" if covariances.size < 2**17 else "auto"
+    fit = fit_subspace(covariances, stopping, num_sources, method, eigensolver)
+
+    xp, size = module_of(covariances), covariances.shape[-1]
+    noise = xp.nan_to_num(xp.asarray(fit.noise))
+    powers = xp.nan_to_num(xp.einsum("...mm->...m", covariances).real)
+    ratios = xp.where(noise > 0, powers / xp.where(noise > 0, noise, 1) - 1, 0)
+    snr = xp.clip(ratios.sum(-1) / num_sources, 1e-3, 1e12)
+    variances = size / (size - num_sources) * (1 + 1 / snr) / (snr * bins.snapshots[..., None])
+    ranks = _signal_ranks(covariances, fit, analysis)
+    return fit, Votes(fit.subspace, bins.frequencies / float(top), bins.weights, variances, ranks)
+
+
+def _signal_ranks(covariances: Any, fit: Fit, analysis: Analysis) -> Any:
+    """How many of each bin's dimensions are too strong to come from the width of the bin.
+
+    A source's phases vary across a bin, which gives it a faint second dimension. A direction on
+    the far side of the array fits that one well, and would pass for a source.
+    """
+    xp = module_of(covariances)
+    basis, weights = (xp.nan_to_num(xp.asarray(x)) for x in fit.subspace[:2])
+    beams = basis * weights[..., None].astype(basis.dtype)
+    outputs = (beams.conj()[..., None, :] * xp.nan_to_num(covariances)[..., None]).sum(-3)
+    noise = (abs(beams) ** 2 * xp.nan_to_num(xp.asarray(fit.noise))[..., None]).sum(-2)
+    powers = (outputs * beams).sum(-2).real - noise
+    delays = analysis.delays.reshape(len(analysis.delays), -1)
+    widest = np.linalg.norm(delays - delays.mean(0), 2) ** 2 / len(delays)
+    spacing = analysis.sample_rate / analysis.frame_size
+    leakage = float(_SPREAD_MARGIN * _HANN_SPREAD * widest * (2 * np.pi * spacing) ** 2)
+    is_strong = powers >= leakage * powers.max(-1, keepdims=True)
+    return xp.maximum(is_strong.sum(-1), 1).astype(powers.dtype)
+
+
+def locate_sources(
+    bins: Bins, votes: Votes, analysis: Analysis, search: tuple[Region, Search], count: int
+) -> Located:
+    """Search the votes, and judge the result against all the ``bins`` that they came from."""
+    (region, plan), xp = search, module_of(bins.covariances)
+    found = fuse(votes, plan, count)
+    angles, std, directions, peaks, is_on_edge, is_imprecise = map(xp.asarray, found)
+    if region.is_level:
+        is_imprecise = ~has_precise_azimuths(angles, std)
+    status = first_that_holds(
+        (peaks == Status.INVALID_INPUT.value, Status.INVALID_INPUT),
+        (~bins.has_signal, Status.NO_SIGNAL),
+        (fits_poorly(bins, analysis, region, directions), Status.POOR_FIT),
+        (peaks != Status.OK.value, peaks),
+        (is_on_edge, Status.UNRESOLVED),
+        (is_imprecise, Status.UNCERTAIN),
+    )
+    return Located(found.angles, std, status)
