@@ -16,11 +16,12 @@ _PATHS = {
     "layout": "arrays.layout",
     "sweeps": "montecarlo.sweeps",
 }
-# Packages that were once modules, and the modules that now hold their names.
+# Where names were once found, and the modules that now hold them.
 _NAMES = {
-    "arrays.sensors": ("SensorArray",),
-    "arrays.geometries": ("uca", "ula", "ura"),
-    "wideband.estimator": ("WidebandResult", "estimate_wideband"),
+    ("arrays", "arrays.sensors"): ("SensorArray",),
+    ("arrays", "arrays.geometries"): ("uca", "ula", "ura"),
+    ("wideband", "wideband.estimator"): ("WidebandResult", "estimate_wideband"),
+    ("files.positions", "files.calibration"): ("read_calibration", "write_calibration"),
 }
 
 
@@ -30,7 +31,7 @@ def register_aliases() -> None:
         parent, _, name = f"jaxdoa.{alias}".rpartition(".")
         module = sys.modules[f"{parent}.{name}"] = importlib.import_module(f"jaxdoa.{path}")
         setattr(sys.modules[parent], name, module)
-    for path, names in _NAMES.items():
+    for (former, path), names in _NAMES.items():
         module = importlib.import_module(f"jaxdoa.{path}")
         for name in names:
-            setattr(sys.modules[f"jaxdoa.{path.partition('.')[0]}"], name, getattr(module, name))
+            setattr(sys.modules[f"jaxdoa.{former}"], name, getattr(module, name))

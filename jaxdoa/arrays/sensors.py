@@ -99,6 +99,16 @@ class SensorArray:
         return f"SensorArray({self.positions!r})"
 
 
+def facing(array: SensorArray, boresight: np.ndarray | None) -> SensorArray:
+    """A flat array, to be searched on the side of its boresight. Any other stays as it is."""
+    normal = array.layout.normal
+    if boresight is None or normal is None or boresight @ normal > -0.5:
+        return array
+    turned = SensorArray.tree_unflatten(array.layout, (array.positions,))
+    turned.layout = turned._hint = array.layout._replace(normal=tuple(0 - x for x in normal))
+    return turned
+
+
 def coordinates(array: SensorArray, positions: Any = None) -> Any:
     """Positions as ``(M, 1)`` along a line, or ``(M, 3)``; NumPy's unless they are JAX's.
 

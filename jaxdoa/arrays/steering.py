@@ -58,12 +58,13 @@ def toward(response: Response, angles: Array) -> Array:
 
 def directions(angles: Array) -> Array:
     """``(..., 1)`` angles from broadside to their sines, or ``(..., 2)`` to unit vectors."""
-    radians = jnp.deg2rad(angles)
+    xp = namespace(angles)
+    radians = xp.deg2rad(angles)
     if angles.shape[-1] == 1:
-        return jnp.sin(radians)
+        return xp.sin(radians)
     azimuth, elevation = radians[..., 0], radians[..., 1]
-    flat = jnp.cos(elevation)
-    return jnp.stack([flat * jnp.cos(azimuth), flat * jnp.sin(azimuth), jnp.sin(elevation)], -1)
+    flat = xp.cos(elevation)
+    return xp.stack([flat * xp.cos(azimuth), flat * xp.sin(azimuth), xp.sin(elevation)], -1)
 
 
 def checked_angles(array: Sensors, angles: Any, elevation: float | None) -> Array:

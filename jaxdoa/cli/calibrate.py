@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxdoa.cli import reading
+from jaxdoa.files.calibration import write_calibration
 from jaxdoa.files.output import printable, to_table
-from jaxdoa.files.positions import write_calibration
 from jaxdoa.recordings.calibration import calibrate_recording
 
 

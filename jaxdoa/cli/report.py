@@ -29,6 +29,7 @@ def report(found: Bearings, options: argparse.Namespace) -> None:
 
     name = options.files[0].name + (f" ({found.variable})" if found.variable else "")
     print(f"{printable(name)}: {len(found.channels)} sensors, {found.description}")
+    print(f"Array: {printable(found.geometry)}")
     print(f"\n{_angle_table(found, compass)}\n")
     if not found.status.ndim:
         print(_sensor_table(found, options.smooth) + "\n")
@@ -131,6 +132,7 @@ def _as_object(found: Bearings, warnings: list[str]) -> dict[str, Any]:
         "dead",
         "clipped",
         "duplicated",
+        "geometry",
     ]
     optional = ("bearings", "slowness", "slowness_std", "gains")
     names += [name for name in optional if getattr(found, name) is not None]

@@ -1,8 +1,7 @@
-"""Sensor positions and calibrations, from files and from short descriptions."""
+"""Sensor positions, from files and from short descriptions."""
 
 import os
-import re
-from collections.abc import Sequence
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,25 +11,16 @@ from jaxdoa.arrays.geometries import coprime, nested, uca, ula, ura
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.checks import positive_number
 from jaxdoa.files import geometry_xml
+from jaxdoa.files.cells import is_word, number_in
+from jaxdoa.files.coordinates import RELEVANT, coordinates_in, looks_like_degrees, upright
 from jaxdoa.files.geodesy import local_positions
-from jaxdoa.files.output import to_csv
-from jaxdoa.files.table import read_table
+from jaxdoa.files.rows import Wanted, rows_for, station_codes
+from jaxdoa.files.stations import Code, Instrument, instrument_gains, matching
+from jaxdoa.files.table import Table, quoted, read_table
 from jaxdoa.files.text import parse_number, read_text
 from jaxdoa.shapes import Shaped
-from jaxdoa.store import write_atomically
 
 MAX_SENSORS = 1024
-
-_AXES = {"x": 0, "y": 1, "z": 2, "east": 0, "north": 1, "up": 2}
-_METRES = {"m": 1, "cm": 0.01, "mm": 0.001, "in": 0.0254, "inch": 0.0254, "ft": 0.3048}
-_METRES |= dict.fromkeys(("metre", "metres", "meter", "meters"), 1)
-_METRES |= {"inches": 0.0254, "feet": 0.3048, "km": 1000}
-_GEOGRAPHIC = (
-    ("lat", "latitude", "stla"),
-    ("lon", "long", "lng", "longitude", "stlo"),
-    ("elev", "elevation", "alt", "altitude", "height", "stel"),
-)
-_WAVELENGTHS = ("λ", "lambda", "wavelength", "wavelengths")
 
 
 class Geometry(NamedTuple):
@@ -38,7 +28,9 @@ class Geometry(NamedTuple):
 
     positions: np.ndarray
     unit: str | None  # "metres" or "wavelengths", if the file says which.
-    is_matched: bool = False  # Whether the rows were matched to stations by their codes.
+    origin: str  # Where they came from, in words.
+    matched_by: str | None = None  # "station", or "file" for a recording's own: tied to channels.
+    gains: np.ndarray | None = None  # From the stations' polarities and sensitivities.
 
 
 def load_positions(path: str | os.PathLike[str]) -> Shaped[np.ndarray, "M [D]"]:
@@ -46,134 +38,85 @@ def load_positions(path: str | os.PathLike[str]) -> Shaped[np.ndarray, "M [D]"]:
 
     A header may name the columns x, y and z in any order. If it gives a unit of length, as in
     ``x (mm)``, the result is in metres; otherwise the numbers are as written. Latitudes and
-    longitudes become metres east, north and up.
+    longitudes become metres east, north and up. Rows that are numbered by a column ``channel``
+    come in that order.
     """
     return read_positions(Path(path)).positions
 
 
-def read_positions(path: Path, stations: Sequence[str] = (), time: float | None = None) -> Geometry:
-    """If the file names its sensors and ``stations`` are given, those, at ``time`` since 1970."""
-    if (text := read_text(path)).lstrip().startswith("<"):
-        root = geometry_xml.parse_xml(path, text)
-        if root.tag != "FDSNStationXML":
-            return Geometry(geometry_xml.microphones(path, root), "metres")
-        sites = [
-            x
-            for x in geometry_xml.sites(path, root)
-            if time is None or x.epoch[0] <= time < x.epoch[1]
-        ]
-        codes = stations or list(dict.fromkeys(x.code for x in sites if x.code.count(".") == 1))
-        places = _matched(path, codes, [x.code for x in sites], np.array([x.place for x in sites]))
-        return Geometry(local_positions(places), "metres", bool(stations))
-    values, names, labels = read_table(path)
-    is_matched = bool(stations and labels and not all(label.isdecimal() for label in labels))
-    if labels and stations and (is_matched or {x.split(".")[1] for x in stations} <= set(labels)):
-        values, is_matched = _matched(path, stations, labels, values), True
-    if names and (degrees := _geographic(values, names)) is not None:
-        return Geometry(local_positions(degrees), "metres", is_matched)
-    if np.iscomplexobj(values):
-        raise ValueError(f"{path} holds complex numbers; positions need a real column an axis")
-    unit = None
-    if names and not all(name.strip().isdecimal() for name in names):
-        values, unit = _by_name(path, values, names)
-    elif len(values) == 1 or len(values) <= 3 < values.shape[1]:
+def read_positions(path: Path, wanted: Wanted | None = None) -> Geometry:
+    """If the file names its sensors, those of the ``wanted`` recording."""
+    wanted = wanted or Wanted()
+    if not (text := read_text(path)).lstrip().startswith("<"):
+        return _from_table(upright(read_table(path)), wanted)
+    root = geometry_xml.parse_xml(path, text)
+    if root.tag != "FDSNStationXML":
+        return Geometry(geometry_xml.microphones(path, root), "metres", f"{path.name}, in metres")
+    sites = geometry_xml.sites(path, root)
+    codes, places, epochs, instruments = zip(*sites, strict=True)
+    listed = (f"{x.network or ''}.{x.station}" for x in codes if x.channel is None)
+    stations = wanted.stations or list(dict.fromkeys(listed))
+    rows = matching(path, stations, wanted.time, codes, epochs, np.array(places))
+    gains = _gains(path, wanted, [(codes[row], instruments[row]) for row in rows])
+    origin, matched_by = f"{path.name}, in degrees", "station" if wanted.stations else None
+    return Geometry(local_positions(np.array(places)[rows]), "metres", origin, matched_by, gains)
+
+
+def _from_table(table: Table, wanted: Wanted) -> Geometry:
+    values, unit, columns, in_words = coordinates_in(table)
+    rows, gains, used = rows_for(table, values, wanted, are_places=True), None, list(columns)
+    if rows.is_by_station:
+        listed = list(zip(station_codes(table, wanted.stations), _instruments(table), strict=True))
+        gains = _gains(table.path, wanted, [listed[row] for row in rows.order])
+        used += [x for x in table.columns if x.name in ("dip", "gain") and not x.heading.unit]
+    table.account_for(used, set(RELEVANT) - ({"x", "y"} if unit == "degrees" else set()))
+    values = values[rows.order]
+    is_named = any(column.name for column in columns)
+    if unit == "degrees":
+        values, unit = local_positions(values), "metres"
+    elif not is_named and (len(values) == 1 or len(values) <= 3 < values.shape[1]):
         values = values.T
+    elif (
+        not (is_named or unit) and is_word(table.columns[0].cells[0]) and looks_like_degrees(values)
+    ):
+        table.warn("the numbers were taken as lengths; if they are degrees, add a header")
     if values.shape[1] > 3 or not 2 <= len(values) <= MAX_SENSORS:
         raise ValueError(
-            f"{path} has {len(values)} rows of {values.shape[1]} numbers; positions need a row "
-            f"for each of 2 to {MAX_SENSORS} sensors, and at most 3 columns or a header 'x,y,z'"
+            f"{table.path} has {len(values)} rows of {values.shape[1]} numbers; positions need a "
+            f"row for each of 2 to {MAX_SENSORS} sensors, and at most 3 columns or a header 'x,y,z'"
         )
-    return Geometry(values[:, 0] if values.shape[1] == 1 else values, unit, is_matched)
+    names = quoted(columns) if table.has_header else ", ".join("xyz"[: values.shape[1]])
+    origin = f"{names} {'of' if table.has_header else 'with no header in'} {table.path.name}"
+    positions = values[:, 0] if values.shape[1] == 1 else values
+    matched_by = "station" if rows.is_by_station else None
+    return Geometry(positions, unit, f"{origin}, {in_words}", matched_by, gains)
 
 
-def _matched(
-    path: Path, stations: Sequence[str], labels: list[str], rows: np.ndarray
-) -> np.ndarray:
-    """For each ``NET.STA.LOC.CHA``, the row whose label has the most of that code."""
-    found = []
-    for station in stations:
-        parts = station.upper().split(".")
-        forms = (".".join(parts[start:stop]) for stop in (4, 3, 2) for start in (0, 1))
-        matches = (rows[[label.upper() == form for label in labels]] for form in forms)
-        match = next((np.unique(match, axis=0) for match in matches if len(match)), rows[:0])
-        if len(match) != 1:
-            fault = "more than one position" if len(match) else "no position"
-            raise ValueError(f"{path} has {fault} for {station} at the time of the recording")
-        found.append(match[0])
-    if not found:
-        raise ValueError(f"{path} lists no station")
-    return np.array(found)
+def _instruments(table: Table) -> list[Instrument]:
+    """From the columns that a station service gives for each channel."""
+
+    def reals(name: str) -> list[float | None]:
+        column = table.find(name)
+        cells = column.cells if column and not (name == "gain" and column.heading.unit) else ()
+        numbers = map(number_in, cells or [""] * len(table.lines))
+        return [x if isinstance(x, float) and np.isfinite(x) else None for x in numbers]
+
+    units = column.cells if (column := table.find("unit")) else [""] * len(table.lines)
+    return list(map(Instrument, reals("azimuth"), reals("dip"), reals("gain"), units))
 
 
-def _geographic(values: np.ndarray, names: list[str]) -> np.ndarray | None:
-    """Latitude, longitude and height in metres, if the header names the first two."""
-    words = [re.findall(r"[^\W\d_]+", name) for name in names]
-    columns = [
-        next((i for i, own in enumerate(words) if set(own) & set(x)), None) for x in _GEOGRAPHIC
-    ]
-    if (
-        None in columns[:2]
-        or np.iscomplexobj(values)
-        or any(set(own) & {"x", "east"} for own in words)
-    ):
+def _gains(path: Path, wanted: Wanted, rows: list[tuple[Code, Instrument]]) -> np.ndarray | None:
+    if not wanted.stations:
         return None
-    heights = np.zeros(len(values))
-    if columns[2] is not None:
-        heights = values[:, columns[2]] * _METRES.get(words[columns[2]][-1], 1)
-    return np.column_stack([values[:, columns[0]], values[:, columns[1]], heights])
-
-
-def _by_name(path: Path, values: np.ndarray, names: list[str]) -> tuple[np.ndarray, str | None]:
-    columns: dict[int, np.ndarray] = {}
-    units = set()
-    for name, column in zip(names, values.T, strict=True):
-        words = re.findall(r"[^\W\d_]+", name)
-        axes = {_AXES[word] for word in words if word in _AXES}
-        if len(axes) != 1 and len(names) > 1:
-            continue
-        axis = axes.pop() if len(names) > 1 else 0
-        if axis in columns:
-            raise ValueError(f"{path} has two columns for {'xyz'[axis]}; keep one")
-        unit = next((word for word in reversed(words) if word in (*_METRES, *_WAVELENGTHS)), None)
-        units.add(unit and ("metres" if unit in _METRES else "wavelengths"))
-        columns[axis] = column * _METRES.get(unit or "m", 1)
-    if not columns or len(units) > 1 or (len(columns) < min(2, len(names)) and len(names) <= 3):
-        raise ValueError(
-            f"{path} has the columns {', '.join(names)}; name the coordinates x, y and z, and "
-            "give a unit for all of them or for none"
-        )
-    zero = np.zeros(len(values))
-    return np.column_stack(
-        [columns.get(axis, zero) for axis in range(max(columns) + 1)]
-    ), units.pop()
-
-
-def read_calibration(path: Path) -> np.ndarray:
-    """Complex gains: one column of numbers, or two that a header names."""
-    values, names, _ = read_table(path)
-    if 1 in values.shape and not (names and len(names) == 2):
-        return values.ravel().astype(complex)
-    columns = {
-        " ".join(re.findall("[a-z]+", n)): v for n, v in zip(names or (), values.T, strict=False)
-    }
-    for real, imag in (("real", "imag"), ("re", "im")):
-        if set(columns) == {real, imag}:
-            return columns[real] + 1j * columns[imag]
-    size = columns.get("gain", 10 ** (columns["gain db"] / 20) if "gain db" in columns else None)
-    phase = columns.get(
-        "phase rad", np.deg2rad(columns["phase deg"]) if "phase deg" in columns else None
-    )
-    if size is None or phase is None:
-        raise ValueError(
-            f"{path} needs one complex gain a line, such as 0.9+0.1j; or a header 'real,imag', or "
-            "'gain' or 'gain_db' with 'phase_deg' or 'phase_rad'"
-        )
-    return size * np.exp(1j * phase)
-
-
-def write_calibration(path: Path, gains: np.ndarray) -> None:
-    """As `read_calibration` reads them."""
-    write_atomically(path, to_csv(["real", "imag"], [(g.real, g.imag) for g in gains.tolist()]))
+    # Another component's row gives the station's place, but says nothing of this instrument.
+    instruments = [
+        instrument if code.channel in (None, Code.of(station).channel) else Instrument()
+        for station, (code, instrument) in zip(wanted.stations, rows, strict=True)
+    ]
+    gains, notes = instrument_gains(wanted.stations, instruments)
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=4)
+    return gains
 
 
 def parse_array(description: str) -> SensorArray:

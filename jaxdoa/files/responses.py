@@ -1,43 +1,75 @@
 """Tables of an array's measured response in each direction."""
 
 import os
-import re
 from pathlib import Path
 
 import numpy as np
 
 from jaxdoa.arrays.manifold import Manifold
-from jaxdoa.files.table import paired_columns, read_table
+from jaxdoa.files.phasors import Phasors, cartesian, polar
+from jaxdoa.files.table import Column, Table, quoted, read_table
 
-_ANGLES = ("angle", "azimuth", "az", "theta", "bearing", "elevation", "el")
+_ANGLES = ("azimuth", "bearing", "angle", "elevation", "phi")
+_PARTS = ("real", "imag", "gain", "phase")
 
 
 def load_manifold(path: str | os.PathLike[str]) -> Manifold:
-    """Measured responses: a row a direction, with its one or two angles and then each sensor's."""
-    path = Path(path)
-    values, names, _ = read_table(path)
-    words = [re.findall("[a-z]+", name) or [""] for name in names or ()]
-    count = 1 + (len(words) > 2 and {words[0][0], words[1][0]} < set(_ANGLES))
-    angles, responses = values[:, :count], values[:, count:]
-    if names:
-        responses = _from_polar(paired_columns(path, responses, names[count:]), words[count:])
-    if angles.imag.any() or not np.iscomplexobj(responses) or responses.shape[1] < 2:
+    """Measured responses: a row a direction, with its one or two angles and then each sensor's.
+
+    An arc across zero, written as 300 to 359 and 0 to 60, has limits that run on past 360.
+    """
+    table = read_table(Path(path))
+    directions = _direction_columns(table)
+    others = [x for x in table.data() if x not in directions and x.name != "frequency"]
+    responses = _responses(table, others) if others else Phasors(np.zeros((0, 0)), [])
+    if not np.iscomplexobj(responses.values) or responses.values.shape[1] < 2:
         raise ValueError(
-            f"{path} needs an angle in degrees on each line, and then each sensor's response: as "
-            "0.9+0.1j, or in columns named like re1,im1 or gain1,phase1_deg"
+            f"{table.path} needs an angle in degrees on each line, and then each sensor's "
+            "response: as 0.9+0.1j, or in columns named like re1,im1 or gain1,phase1_deg"
         )
-    columns = []
-    for column, name in zip(angles.real.T, words or [[""]], strict=False):
-        column = np.rad2deg(column) if "rad" in name else column
-        columns.append((90 - column) % 360 if name[0] == "bearing" else column)
-    if words and words[0][0] in ("elevation", "el"):
-        columns.reverse()
+    table.account_for(directions, ("frequency",))
+    angles = [_angles(table, column) for column in directions]
     try:
         return Manifold.from_table(
-            np.column_stack([_unwrapped(columns[0]), *columns[1:]]), responses
+            np.column_stack([_unwrapped(angles[0]), *angles[1:]]),
+            responses.values[:, responses.order],
         )
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{table.path}: {error}") from None
+
+
+def _direction_columns(table: Table) -> list[Column]:
+    """The first angle, and the elevation if there is one. Unnamed, it is the first column."""
+    named = [x for x in table.columns if x.name in _ANGLES and x.heading.number is None]
+    first = [column for column in named if column.name != "elevation"]
+    if len(first) > 1 or len(named) > 2:
+        raise ValueError(
+            f"{table.path} has the angles {quoted(named)}; keep one, or two that are named "
+            "azimuth and elevation"
+        )
+    return first + [column for column in named if column not in first] or table.data()[:1]
+
+
+def _angles(table: Table, column: Column) -> np.ndarray:
+    written = table.numbers([column])[:, 0]
+    if written.imag.any():
+        raise ValueError(f"{table.path} needs an angle in degrees at the start of each line")
+    if not column.heading.unit and abs(written).max() < 6.3 and len(written) > 8:
+        table.warn(
+            "the angles were taken as degrees; if they are radians, add (rad) to the heading"
+        )
+    degrees = table.in_degrees(column, written.real)
+    return (90 - degrees) % 360 if column.name == "bearing" else degrees
+
+
+def _responses(table: Table, columns: list[Column]) -> Phasors:
+    parts = [column for column in columns if column.name in _PARTS]
+    phases = [column for column in parts if column.name == "phase"]
+    if phases:
+        sizes = [x for x in columns if x.name == "gain"] or [x for x in columns if x not in phases]
+        return polar(table, sizes, phases)
+    is_paired = {column.name for column in parts} == {"real", "imag"} and len(parts) > 2
+    return cartesian(table, parts if is_paired else columns)
 
 
 def _unwrapped(azimuths: np.ndarray) -> np.ndarray:
@@ -47,16 +79,3 @@ def _unwrapped(azimuths: np.ndarray) -> np.ndarray:
     if gaps[-1] >= gaps.max() / 3 or len(known) < 2 or gaps.max() < 3 * np.median(gaps):
         return azimuths
     return np.where(azimuths <= known[gaps.argmax()], azimuths + 360, azimuths)
-
-
-def _from_polar(values: np.ndarray, words: list[list[str]]) -> np.ndarray:
-    """Pairs of columns such as ``gain1_db, phase1_deg``; any others as they are."""
-    sizes, phases = words[::2], words[1::2]
-    is_polar = all("phase" in name and {"deg", "rad"} & set(name) for name in phases)
-    if np.iscomplexobj(values) or len(sizes) != len(phases) or not is_polar:
-        return values
-    in_decibels, in_degrees = ["db" in name for name in sizes], ["deg" in name for name in phases]
-    magnitudes = np.where(in_decibels, 10 ** (values[:, ::2] * in_decibels / 20), values[:, ::2])
-    return magnitudes * np.exp(
-        1j * np.where(in_degrees, np.deg2rad(values[:, 1::2]), values[:, 1::2])
-    )

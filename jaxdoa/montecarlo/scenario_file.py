@@ -173,7 +173,7 @@ def _array(content: dict[str, Any], folder: Path) -> Sensors:
         return parse_array(str(content["array"]))
     positions = content["positions"]
     if isinstance(positions, str):
-        positions, unit, _ = read_positions(folder / positions)
+        positions, unit, *_ = read_positions(folder / positions)
         if unit == "metres":
             raise ValueError("positions are given in metres, but a scenario's are in wavelengths")
     try:

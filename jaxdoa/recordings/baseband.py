@@ -12,6 +12,7 @@ from jaxdoa.wideband.frames import framed
 
 _LEAST_SAMPLES = 16  # In fewer, a mean cannot be told from a signal.
 _PLAIN_OFFSET = 20  # A mean's power, over what noise alone would leave in it.
+_NEGLIGIBLE_OFFSET = 0.004  # Of the carrier. It moves a source at 45 degrees by a quarter of one.
 _BINS_IN_A_BAND = 64
 _LEAST_FRAME_SIZE, _MAX_FRAME_SIZE = 16, 2**18
 # Blackman and Harris's window keeps a neighbour 92 dB down, from four bins away.
@@ -24,20 +25,38 @@ class Narrowband(NamedTuple):
     covariance: np.ndarray
     snapshots: float | None  # Independent ones, if that is known.
     offset: float = 0.0  # Of the signal from the carrier, in hertz.
-    spread: float = 0.0  # Its standard deviation in frequency.
+    moment: np.ndarray | None = None  # The covariance, with each frequency weighted by its offset.
+    chance: float = 0.0  # The offset that a signal which fills the band seems to have, by luck.
 
 
 class WholeBand(NamedTuple):
     """The sample covariance, less the channels' means where they are more than chance."""
 
     keeps_dc: bool
+    sample_rate: float | None
+    carrier: float | None
     hop: int = 0
 
     def summarize(self, blocks: Iterator[np.ndarray], length: int) -> Narrowband:
         """See `windows.Summarizer`."""
-        products, sums = np.zeros(()), np.zeros(())
+        rate = self.sample_rate or 0
+        is_wide = self.carrier and rate / 2 > _NEGLIGIBLE_OFFSET * self.carrier
+        products, sums, moment = np.zeros(()), np.zeros(()), np.zeros(())
         for block in blocks:
             products, sums = products + block @ block.conj().T, sums + block.sum(1)
+            if is_wide:
+                spectra = np.fft.fft(block, norm="ortho")
+                offsets = rate * np.fft.fftfreq(block.shape[1])
+                moment = moment + (spectra * offsets) @ spectra.conj().T
+        summary = self._centred(products, sums, length)
+        if not is_wide:
+            return summary
+        offset, chance = _centroid(summary.covariance, moment / length), _luck(rate, length)
+        is_plain = abs(offset) > max(chance, _NEGLIGIBLE_OFFSET * (self.carrier or 0))
+        offset = float(np.clip(offset * is_plain, -rate / 2, rate / 2))
+        return summary._replace(offset=offset, moment=moment / length, chance=chance)
+
+    def _centred(self, products: np.ndarray, sums: np.ndarray, length: int) -> Narrowband:
         means = sums / length
         centred = products / length - np.outer(means, means.conj())
         varying = centred.diagonal().real
@@ -79,13 +98,13 @@ class OneBand(NamedTuple):
         window = sum(x * np.cos(2 * np.pi * k * turns) for k, x in enumerate(_WINDOW_TERMS))
         window = window / np.sqrt(self.frame_size * np.sum(np.square(window)))
         moments, frames = np.zeros(()), 0
-        weights = (self.offsets - self.offsets.mean()) ** np.arange(3)[:, None]
+        weights = self.offsets ** np.arange(2)[:, None]
         for block in (block for block in blocks if block.shape[1] >= self.frame_size):
             block = block if self.keeps_dc else block - block.mean(1, keepdims=True)
             values = np.fft.fft(framed(block, self.frame_size) * window)[..., np.array(self.bins)]
             adjoint = values.reshape(len(values), -1).conj().T
             moments = (
-                moments + (values * weights[:, None, None]).reshape(3, len(values), -1) @ adjoint
+                moments + (values * weights[:, None, None]).reshape(2, len(values), -1) @ adjoint
             )
             frames += values.shape[1]
 
@@ -93,19 +112,24 @@ class OneBand(NamedTuple):
         shared = abs(np.fft.fft(window**2) * self.frame_size) ** 2
         lags = np.arange(1, min(len(self.bins), 9))
         overlap = 1 + 2 * (shared[lags] * (1 - lags / len(self.bins))).sum()
-        covariance = moments[0] / frames
-        return Narrowband(covariance, frames * len(self.bins) / overlap, *self._centroid(moments))
-
-    def _centroid(self, moments: np.ndarray) -> tuple[float, float]:
-        """From the products of different sensors, to which noise adds nothing."""
-        powers = moments[0].diagonal().real
-        coherent = (
-            moments[0].conj() * (1 - np.eye(len(powers))) / (np.outer(powers, powers) + 1e-300)
+        (covariance, moment), snapshots = moments / frames, frames * len(self.bins) / overlap
+        offset = float(np.clip(_centroid(covariance, moment), *self.offsets[[0, -1]]))
+        return Narrowband(
+            covariance, snapshots, offset, moment, _luck(np.ptp(self.offsets), snapshots)
         )
-        total, first, second = np.nan_to_num((coherent * moments).real.sum((1, 2)))
-        mean, square = (first / total, second / total) if total > 0 else (0, 0)
-        centre = np.clip(self.offsets.mean() + mean, *self.offsets[[0, -1]])
-        return float(centre), math.sqrt(max(square - mean**2, 0))
+
+
+def _centroid(covariance: np.ndarray, moment: np.ndarray) -> float:
+    """From the products of different sensors, to which noise adds nothing."""
+    powers = covariance.diagonal().real
+    coherent = covariance.conj() * (1 - np.eye(len(powers))) / (np.outer(powers, powers) + 1e-300)
+    total, first = np.nan_to_num((coherent * [covariance, moment]).real.sum((1, 2)))
+    return float(first / total) if total > 0 else 0.0
+
+
+def _luck(width: float, snapshots: float) -> float:
+    """Five standard errors of the mean of frequencies that are uniform over a band."""
+    return 5 * width / math.sqrt(12 * snapshots)
 
 
 def plan_band(

@@ -55,10 +55,14 @@ class Bearings:
     """What was searched, for the plots."""
     spectrum: Callable[[Any], np.ndarray] | None = dataclasses.field(repr=False)
     """The first usable window's, as a function of angles (or of azimuth and slowness)."""
+    geometry: str = ""
+    """The array as it was understood, in words."""
+    north: float = 90.0
+    """The azimuth from which `bearings` count: that of +y, unless the file has a boresight."""
 
     @property
     def ok(self) -> Shaped[np.ndarray, "..."]:
-        """True where the angles can be trusted."""
+        """True where the angles can be trusted; for a flat, level array, the azimuths."""
         return self.status == Status.OK
 
     @property
@@ -72,7 +76,7 @@ class Bearings:
         if not self.region.has_azimuth:
             return None
         azimuths = self.angles[..., 0] if self.angles.ndim > self.status.ndim + 1 else self.angles
-        return (90 - azimuths) % 360
+        return (self.north - azimuths) % 360
 
     def coordinates(self, compass: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """All that was sought as ``(..., L, K)``, slowness included; and its standard errors.

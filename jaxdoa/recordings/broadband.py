@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdoa.arrays.sensors import SensorArray
+from jaxdoa.arrays.sensors import SensorArray, facing
 from jaxdoa.arrays.steering import checked_angles, directions
 from jaxdoa.checks import one_of
 from jaxdoa.likelihood.counting import count_sources
@@ -17,17 +17,26 @@ from jaxdoa.recordings.findings import (
     without_sensors,
 )
 from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.wiring.phases import Observation
 from jaxdoa.search.plan import Search, plan_search
 from jaxdoa.search.region import Region
 from jaxdoa.status import Status
 from jaxdoa.wideband.bins import Bins, weigh_bins
 from jaxdoa.wideband.cells import FRAMES_IN_A_CELL, Cells, purest_cells, stride_for, subspaces_of
-from jaxdoa.wideband.frames import Analysis, Spectra, framed, summed_spectra, transform
+from jaxdoa.wideband.frames import (
+    Analysis,
+    Spectra,
+    framed,
+    gaps_between,
+    summed_spectra,
+    transform,
+)
 from jaxdoa.wideband.fusion import Votes, fused_spectrum
 from jaxdoa.wideband.pipeline import METHODS, fit_bins, locate_sources
 from jaxdoa.wideband.selection import affordable, heaviest, padded_count
 
 _MAX_INTERMITTENT_SOURCES = 16
+_TOO_MANY = (Status.UNRESOLVED, Status.POOR_FIT)
 
 
 class Broadband(NamedTuple):
@@ -40,8 +49,11 @@ class Broadband(NamedTuple):
 class BroadbandAnalyser:
     """See `windows.Summarizer` and `findings.Analyser`."""
 
-    def __init__(self, analysis: Analysis, options: Options, has_gaps: bool) -> None:
+    def __init__(
+        self, analysis: Analysis, options: Options, has_gaps: bool, boresight: np.ndarray | None
+    ) -> None:
         self.analysis, self.options, self.has_gaps = analysis, options, has_gaps
+        self.crossing = gaps_between(analysis.delays).max() * analysis.sample_rate
         self.hop, self.num_noise_powers = analysis.frame_size // 2, len(analysis.delays)
         one_of("for real samples, --method", options.method, METHODS)
         size, cure = self.num_noise_powers, "; for sources that take turns, give --intermittent"
@@ -56,7 +68,7 @@ class BroadbandAnalyser:
             raise ValueError("--slowness needs sensors that are not on one line; give --speed")
         # Settled once, so that the array is of one kind at every frequency.
         self._delays = analysis.coordinates
-        self._sector = searched_sector(options, array.is_linear)
+        self._sector, self._boresight = searched_sector(options, array, boresight), boresight
         self.region = self._plan_at(analysis.frequencies[0])[0]
 
     def summarize(self, blocks: Iterator[np.ndarray], length: int) -> Broadband:
@@ -80,7 +92,10 @@ class BroadbandAnalyser:
         )
 
     def count_sources(self, summary: Broadband, dropped: list[int]) -> tuple[int, np.ndarray]:
-        """The median over the bins, by their weights. See `findings.Analyser`."""
+        """As many as have a clear peak, up to the bins' median count. See `findings.Analyser`.
+
+        That median alone would count a source's echoes too.
+        """
         bins, scales = self._bins([summary], [dropped])
         powers = np.einsum("wfmm->m", bins.covariances).real * scales[0]
         if bins.snapshots[0] < self.num_noise_powers:
@@ -90,6 +105,9 @@ class BroadbandAnalyser:
         bins = heaviest(bins, self.analysis, self.region.num_angles)
         counts = np.asarray(count_sources(bins.covariances[0], bins.snapshots[0]))
         median = np.quantile(counts, 0.5, weights=bins.weights[0], method="inverted_cdf")
+        for count in range(2, int(median) + 1):
+            if self.analyse([summary], [dropped], count).status[0] in _TOO_MANY:
+                return count - 1, powers
         return max(1, int(median)), powers
 
     def analyse(self, summaries: list[Broadband], dropped: list[list[int]], count: int) -> Findings:
@@ -115,22 +133,40 @@ class BroadbandAnalyser:
             bins, _ = self._bins([summary], [dropped])
             votes, top, _ = self._votes(bins, [summary], [dropped], count)
             array = SensorArray(self._delays * top)
-            points = np.asarray(checked_angles(array, angles, self.options.elevation))
-            flat = points.reshape(-1, points.shape[-1])
-            if self.options.slowness:
-                around = flat[:, 1] / self.options.slowness * np.exp(1j * np.deg2rad(flat[:, 0]))
-                toward = np.array([around.real, around.imag])
-            else:
-                toward = np.asarray(directions(flat)).T  # type: ignore[arg-type]
+            toward = self._directions(array, angles)
             only = jax.tree.map(lambda leaf: np.asarray(leaf)[0], votes)
-            return np.asarray(fused_spectrum(only, array.centred, toward)).reshape(
-                points.shape[:-1]
-            )
+            flat = toward.reshape(-1, toward.shape[-1]).T
+            return np.asarray(fused_spectrum(only, array.centred, flat)).reshape(toward.shape[:-1])
 
         return at
 
+    def observe(self, summary: Broadband, dropped: list[int], angles: np.ndarray) -> Observation:
+        """See `findings.Analyser`."""
+        bins, rate = self._bins([summary], [dropped])[0], self.analysis.sample_rate
+        toward = self._directions(self.analysis.array_at(self.analysis.frequencies[-1]), angles)
+        return Observation(
+            bins.covariances[0],
+            bins.frequencies[0] / rate,
+            bins.weights[0],
+            bins.snapshots[0],
+            self._delays[:, : toward.shape[1]] * rate,
+            toward,
+            self.analysis.frame_size,
+        )
+
+    def _directions(self, array: SensorArray, angles: Any) -> np.ndarray:
+        """``(..., D)``; for a slowness, in the plane and as a share of the largest."""
+        points = np.asarray(checked_angles(array, angles, self.options.elevation))
+        if not self.options.slowness:
+            return np.asarray(directions(points))  # type: ignore[arg-type]
+        around = points[..., 1] / self.options.slowness * np.exp(1j * np.deg2rad(points[..., 0]))
+        return np.stack([around.real, around.imag], -1)
+
     def _plan_at(self, frequency: float) -> tuple[Region, Search]:
-        array, options = SensorArray(self._delays * frequency), self.options
+        array, options = (
+            facing(SensorArray(self._delays * frequency), self._boresight),
+            self.options,
+        )
         # An alias moves from bin to bin, so the upper bins' aliases do not add up.
         where = self._sector, None, options.elevation
         return plan_search(array, *where, max_slowness=options.slowness, warns_of_aliases=False)

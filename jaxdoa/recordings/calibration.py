@@ -12,6 +12,7 @@ from jaxdoa.recordings.estimator import in_best_precision
 from jaxdoa.recordings.inputs import Source, open_inputs, read_gains
 from jaxdoa.recordings.narrowband import NarrowbandAnalyser
 from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.recording import Recording
 from jaxdoa.search.region import Region
 from jaxdoa.shapes import Shaped
 from jaxdoa.subspace.methods import fit_subspace
@@ -50,7 +51,9 @@ def calibrate_recording(
                 f"{faults[0].partition(',')[0].partition(';')[0]}; choose with --channels"
             )
         seen = _strongest_source(window.summary.covariance, window.summary.snapshots)
-        direction = _direction(inputs.analyser.region, angle, bearing, elevation)
+        direction = _direction(
+            inputs.analyser.region, inputs.placement.north, angle, bearing, elevation
+        )
         gains = (
             seen / np.asarray(steering(inputs.analyser.array_for(window.summary), direction))[:, 0]
         )
@@ -58,12 +61,19 @@ def calibrate_recording(
         warnings.warn(note, stacklevel=2)
     # A calibration comes before the conjugation.
     gains = gains.conj() if settings.conjugate else gains
-    gains = gains * (1 if settings.calibration is None else np.asarray(read_gains(settings)))
+    if inputs.recording is None and settings.calibration is not None:
+        gains = gains * np.asarray(read_gains(settings))
+    elif inputs.recording is not None and not isinstance(source, Recording):
+        gains = gains * inputs.recording.gains
     return gains / gains[0]
 
 
 def _direction(
-    region: Region, angle: float | None, bearing: float | None, elevation: float | None
+    region: Region,
+    north: float,
+    angle: float | None,
+    bearing: float | None,
+    elevation: float | None,
 ) -> np.ndarray:
     if (angle is None) == (bearing is None):
         raise ValueError("give the source's --angle or its --bearing, and not both")
@@ -71,7 +81,7 @@ def _direction(
         raise ValueError("a linear array has no bearings; give the --angle from broadside")
     if elevation and region.num_angles == 1:
         raise ValueError("this array has one angle; leave out the --elevation")
-    first = angle if bearing is None else 90 - bearing
+    first = angle if bearing is None else north - bearing
     direction = finite_numbers("the direction", [first, elevation or 0][: region.num_angles])
     if region.layout and abs(direction[-1]) > 90:
         raise ValueError("an angle from broadside, or an elevation, must be from -90 to 90 degrees")

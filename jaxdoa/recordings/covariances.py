@@ -18,6 +18,7 @@ class Stack(NamedTuple):
 
     stored: Stored
     channels: tuple[int, ...]
+    file_channels: int
     batch_shape: tuple[int, ...]
     read: Callable[[int], np.ndarray]  # One of them, calibrated.
 
@@ -81,7 +82,7 @@ def open_covariances(
         matrix = matrix.astype(complex) / np.outer(gains, gains.conj())
         return matrix.conj() if conjugate else matrix
 
-    return Stack(stored, chosen, batch_shape, read)
+    return Stack(stored, chosen, rows, batch_shape, read)
 
 
 def _square_axes(shape: tuple[int, ...]) -> list[int]:

@@ -15,12 +15,18 @@ from jaxdoa.recordings.findings import Findings, blank_findings
 from jaxdoa.recordings.health import Faults
 from jaxdoa.recordings.inputs import Inputs, Source, open_inputs
 from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.placement import overlap
 from jaxdoa.recordings.windows import Window
+from jaxdoa.recordings.wiring.faults import Miswiring, describe
+from jaxdoa.recordings.wiring.inspection import MAX_WINDOWS, agreed, inspect
+from jaxdoa.search.charts import MAX_STD
+from jaxdoa.search.region import Region
 from jaxdoa.status import Status
 
 _BATCH_VALUES = 2**18
 _MAX_BATCH = 256
 _SILENT = -1  # In place of a status: all zeros, which is no signal in a track and an error alone.
+_EMPTY = (Status.NO_SIGNAL, Status.INVALID_INPUT)
 
 
 def estimate_recording(
@@ -66,7 +72,8 @@ def estimate_recording(
     """The directions of the sources in a recording of any length, with their standard errors.
 
     Complex samples are narrowband, and real ones wideband. Dead and copied channels are named and
-    left out. The work is in double precision where the device has it. Input that cannot be used
+    left out; swapped, reversed and late ones are named, and the result is then not ok. The work
+    is in double precision where the device has it. Input that cannot be used
     raises `ValueError`, whose message names these arguments as the command line's options.
 
     Args:
@@ -140,6 +147,7 @@ class _Log:
     faults: Faults = dataclasses.field(default_factory=lambda: Faults([], [], []))
     left_out: set[int] = dataclasses.field(default_factory=set)
     spectrum: Callable[[Any], np.ndarray] | None = None
+    inspections: list[list[Miswiring]] = dataclasses.field(default_factory=list)
 
 
 def _follow(inputs: Inputs, options: Options) -> Bearings:
@@ -161,6 +169,8 @@ def _follow(inputs: Inputs, options: Options) -> Bearings:
         raise ValueError(_why_unusable(batch[-1], inputs, options) or Status.INVALID_INPUT.message)
     status = np.where(found.status == _SILENT, Status.NO_SIGNAL, found.status)
     found.angles[status == Status.NO_SIGNAL] = found.std[status == Status.NO_SIGNAL] = np.nan
+    if agreed(log.inspections):
+        status = np.where(np.isin(status, _EMPTY), status, Status.POOR_FIT)
     return _bearings(found._replace(status=status), log, inputs, options)
 
 
@@ -188,8 +198,29 @@ def _analyse(
         log.spectrum = log.spectrum or analyser.spectrum(
             summaries[usable[0]], dropped[usable[0]], count
         )
+        _inspect_wiring(batch, dropped, found, inputs, log)
+    is_doubted = np.array([_is_doubted(*x, inputs) for x in zip(batch, dropped, strict=True)])
+    status = np.where(is_doubted & (found.status == Status.OK), Status.UNCERTAIN, found.status)
     is_silent = [not window.covariance.any() for window in batch]
-    return found._replace(status=np.where(is_silent, _SILENT, found.status))
+    return found._replace(status=np.where(is_silent, _SILENT, status))
+
+
+def _inspect_wiring(
+    batch: list[Window], dropped: list[list[int]], found: Findings, inputs: Inputs, log: _Log
+) -> None:
+    heard = np.flatnonzero(~np.isin(found.status, _EMPTY))
+    count = min(len(heard), MAX_WINDOWS - len(log.inspections))
+    for row in heard[((np.arange(count) + 0.5) * len(heard) / max(count, 1)).astype(int)]:
+        window, analyser = batch[row], inputs.analyser
+        if seen := analyser.observe(window.summary, dropped[row], found.angles[row]):
+            log.inspections.append(inspect(seen, inputs.recording, window.span, analyser.crossing))
+
+
+def _is_doubted(window: Window, dropped: list[int], inputs: Inputs) -> bool:
+    """Whether a warning says that this window's angles cannot be trusted."""
+    has_moved = any(overlap(span, window.span) for span in inputs.placement.moved)
+    has_doubts = bool(inputs.recording and inputs.recording.doubts)
+    return has_moved or has_doubts or window.faults.keeps_copies(dropped)
 
 
 def _why_unusable(window: Window, inputs: Inputs, options: Options) -> str | None:
@@ -211,12 +242,24 @@ def _bearings(found: Findings, log: _Log, inputs: Inputs, options: Options) -> B
     ends = np.array([(span.start, span.stop) for span in log.spans])
     if inputs.batch_shape:
         ends = ends - ends[:, :1]
+    elif inputs.recording:
+        ends = inputs.recording.timeline.tick_of(ends - [0, 1]) + [0, 1]  # noqa: RUF005
+    found = _below_360(found, inputs.analyser.region)
     shape = (len(ends),) if options.has("window") else inputs.batch_shape
     parts = (*found, *(ends / inputs.sample_rate if inputs.sample_rate else ends).T)
     angles, std, noise, gains, status, fallback, start, end = (
         x.reshape(shape + x.shape[1:]) for x in parts
     )
     channel, has_slowness = inputs.channels, options.has("slowness")
+    stations = inputs.recording.stations if inputs.recording else ()
+    notes = log.faults.describe(channel, log.left_out, len(ends) > 1)
+    if miswirings := agreed(log.inspections):
+        notes.append(describe(miswirings, channel, stations, inputs.is_matched))
+    if inputs.analyser.region.is_level and (found.std[found.status == 0, :, 1] > MAX_STD).any():
+        notes.append(
+            f"an elevation is uncertain by over {MAX_STD:g} degrees, as a flat array sees low ones "
+            "poorly; the status speaks for the azimuth"
+        )
     return Bearings(
         angles=angles[..., 0] if has_slowness else angles,
         std=std[..., 0] if has_slowness else std,
@@ -234,15 +277,28 @@ def _bearings(found: Findings, log: _Log, inputs: Inputs, options: Options) -> B
         band=inputs.band,
         variable=inputs.variable,
         channels=channel,
-        stations=inputs.stations,
+        stations=stations,
         dead=tuple(channel[m] for m in log.faults.dead),
         clipped=tuple(channel[m] for m in log.faults.clipped),
         duplicated=tuple((channel[m], channel[n]) for m, n in log.faults.duplicated),
-        warnings=tuple(log.faults.describe(channel, log.left_out, len(ends) > 1)),
+        warnings=tuple(notes),
         description=inputs.description,
         region=inputs.analyser.region,
         spectrum=log.spectrum and _quietly(log.spectrum),
+        geometry=inputs.geometry,
+        north=inputs.placement.north,
     )
+
+
+def _below_360(found: Findings, region: Region) -> Findings:
+    """A table of responses across zero has azimuths that run on past 360."""
+    if region.layout or not 0 <= region.span[0] < 360 < region.span[1] <= region.span[0] + 360:
+        return found
+    angles, std = (x.reshape(*x.shape[:2], region.num_angles).copy() for x in found[:2])
+    angles[..., 0] %= 360
+    order = np.argsort(angles[..., :1], axis=1)
+    angles, std = (np.take_along_axis(x, order, 1).reshape(found.std.shape) for x in (angles, std))
+    return found._replace(angles=angles, std=std)
 
 
 def _quietly(spectrum: Callable[[Any], np.ndarray]) -> Callable[[Any], np.ndarray]:

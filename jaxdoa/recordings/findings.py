@@ -5,7 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxdoa.arrays.sensors import SensorArray
+from jaxdoa.arrays.steering import Sensors
 from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.wiring.phases import Observation
 from jaxdoa.search.region import Region
 
 
@@ -31,11 +34,18 @@ class Analyser(Protocol):
     def num_noise_powers(self) -> int:
         """How many sensors the estimate sees."""
 
+    @property
+    def crossing(self) -> float:
+        """The most samples that a wave takes to cross the array."""
+
     def count_sources(self, summary: Any, dropped: list[int]) -> tuple[int, np.ndarray]:
         """The number in one window, and each sensor's whole power."""
 
     def analyse(self, summaries: list[Any], dropped: list[list[int]], count: int) -> Findings:
         """Estimate."""
+
+    def observe(self, summary: Any, dropped: list[int], angles: np.ndarray) -> Observation | None:
+        """One window, for the search for faults in the wiring; None if there can be no search."""
 
     def spectrum(self, summary: Any, dropped: list[int], count: int) -> Callable[[Any], np.ndarray]:
         """One window's spectrum, as a function of angles. It is computed when called."""
@@ -49,13 +59,18 @@ def blank_findings(windows: int, count: int, analyser: Analyser, status: int) ->
     return Findings(*unknown, np.full(windows, status), np.zeros(windows, bool))  # type: ignore[call-arg]
 
 
-def searched_sector(options: Options, is_linear: bool) -> Any:
-    """The ``sector`` of `estimate`."""
+def searched_sector(options: Options, array: Sensors, boresight: np.ndarray | None) -> Any:
+    """The ``sector`` of `estimate`. A wall's is in front of it, whatever the elevations."""
+    sector, normal = options.sector, isinstance(array, SensorArray) and array.layout.normal
+    is_wall = boresight is not None and normal and abs(boresight[:2] @ normal[:2]) > 0.5
+    if sector is None and is_wall and (options.has("elevation") or options.has("elevations")):
+        ahead = np.rad2deg(np.arctan2(boresight[1], boresight[0]))  # type: ignore[index]
+        sector = ahead - 90, ahead + 90
     if options.elevations is None:
-        return options.sector
-    if is_linear or options.has("elevation"):
+        return sector
+    if array.is_linear or options.has("elevation"):
         raise ValueError("--elevations needs a search in two angles; leave it out")
-    return (0, 360) if options.sector is None else options.sector, options.elevations
+    return (0, 360) if sector is None else sector, options.elevations
 
 
 def without_sensors(

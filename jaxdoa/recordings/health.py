@@ -30,6 +30,10 @@ class Faults(NamedTuple):
         suspect = sorted({*self.dead, *(sensor for pair in self.duplicated for sensor in pair)})
         return suspect if num_sensors - len(suspect) >= num_sources + 2 else self.dead
 
+    def keeps_copies(self, left_out: Collection[int]) -> bool:
+        """Whether a channel that may be the wrong one had to be used."""
+        return any(first not in left_out for first, _ in self.duplicated)
+
     def describe(
         self, channel: Sequence[int], left_out: Collection[int], is_track: bool
     ) -> list[str]:
@@ -82,13 +86,14 @@ class Monitor:
         """``X Xᴴ / N``."""
         return self.products / max(self.count, 1)
 
-    def faults(self) -> Faults:
+    def faults(self, gains: np.ndarray | float = 1.0) -> Faults:
         """A channel that is constant is dead too, and one that keeps hitting a limit is clipped."""
         powers = self.covariance.diagonal().real
         if self.count < _LEAST_SAMPLES:
             return Faults(np.flatnonzero(powers == 0).tolist(), [], [])
         varying = powers - abs(self.sums / self.count) ** 2
-        faults = covariance_faults(self.covariance, np.where(varying > 1e-12 * powers, varying, 0))
+        strengths = np.where(varying > 1e-12 * powers, varying, 0) / np.abs(gains) ** 2
+        faults = covariance_faults(self.covariance, strengths)
         is_clipped = self._at_extremes.sum(0) >= max(8, _CLIPPED_SHARE * self.count)
         clipped = [
             sensor for sensor in np.flatnonzero(is_clipped).tolist() if sensor not in faults.dead

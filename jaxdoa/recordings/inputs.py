@@ -1,5 +1,6 @@
 """Open what `estimate_recording` was given, and check that its options suit it."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,8 +11,9 @@ import numpy as np
 
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.checks import warn_if_real
-from jaxdoa.files.positions import Geometry, read_calibration
-from jaxdoa.recordings.baseband import Narrowband, OneBand, WholeBand, plan_band
+from jaxdoa.files.calibration import read_calibration
+from jaxdoa.files.positions import Geometry
+from jaxdoa.recordings.baseband import Narrowband, WholeBand, plan_band
 from jaxdoa.recordings.broadband import BroadbandAnalyser
 from jaxdoa.recordings.covariances import open_covariances
 from jaxdoa.recordings.findings import Analyser
@@ -19,15 +21,26 @@ from jaxdoa.recordings.formats.detection import is_seismic
 from jaxdoa.recordings.geometry import (
     check_agreement,
     count_sensors,
+    describe,
     geometry_of,
+    leaves_sensors_out,
     narrowband_array,
+    of_channels,
     stated_geometry,
+    wanted_rows,
 )
 from jaxdoa.recordings.health import covariance_faults
 from jaxdoa.recordings.narrowband import NarrowbandAnalyser
 from jaxdoa.recordings.options import Options
-from jaxdoa.recordings.recording import PathLike, Recording, as_paths, load_recording
-from jaxdoa.recordings.windows import Window, chosen_span, stream_windows, window_spans
+from jaxdoa.recordings.placement import Placement, placed
+from jaxdoa.recordings.recording import (
+    PathLike,
+    Recording,
+    as_paths,
+    load_recording,
+    with_calibration,
+)
+from jaxdoa.recordings.windows import Summarizer, Window, chosen_span, stream_windows, window_spans
 from jaxdoa.wideband.estimator import SPEED_OF_SOUND
 from jaxdoa.wideband.frames import plan_analysis
 
@@ -47,11 +60,34 @@ class Inputs(NamedTuple):
     windows: Iterator[Window]
     channels: tuple[int, ...]
     description: str
+    geometry: str
     variable: str | None
     batch_shape: tuple[int, ...]
     sample_rate: float | None = None
     band: tuple[float, float] | None = None
-    stations: tuple[str, ...] = ()
+    recording: Recording | None = None
+    is_matched: bool = False  # Whether the positions follow the channels when those are reordered.
+    placement: Placement = Placement()
+
+
+class _Setup(NamedTuple):
+    """The recording, its array, and how much of it makes a window."""
+
+    recording: Recording
+    geometry: Geometry | Manifold
+    placement: Placement
+    rate: float | None
+    window_size: int
+
+
+class _Plan(NamedTuple):
+    """How samples of one kind are analysed."""
+
+    analyser: Analyser
+    summarizer: Summarizer
+    band: tuple[float, float] | None
+    unit: str  # Of the positions.
+    description: str
 
 
 def open_inputs(source: Source, options: Options) -> Inputs:
@@ -66,30 +102,37 @@ def open_inputs(source: Source, options: Options) -> Inputs:
             f"{count_sensors(geometry)} sensors; correct the array, or pick with --channels"
         )
     rate = options.sample_rate or recording.sample_rate
-    span, size = chosen_span(options, recording, rate)
-    plan = _baseband if recording.is_complex else _real
-    analyser, summarizer, band, text = plan(recording, geometry, options, rate, size)
-    spans = window_spans(span, size, max(1, 2 * summarizer.hop), options.has("window"))
+    (span, size), placement = chosen_span(options, recording, rate), Placement()
+    if isinstance(geometry, Geometry):
+        geometry, placement = placed(geometry, recording, span)
+    setup = _Setup(recording, geometry, placement, rate, size)
+    plan = (_baseband if recording.is_complex else _real)(setup, options)
+    least = max(1, 2 * plan.summarizer.hop)
+    spans = window_spans(span, size, least, recording.timeline, options.has("window"))
     length = f"{len(span):,} complex samples"
     if not recording.is_complex and rate:
         length = f"{len(span) / rate:.4g} s of real samples"
     return Inputs(
-        analyser,
-        stream_windows(recording, spans, summarizer, options.progress),
+        plan.analyser,
+        stream_windows(recording, spans, plan.summarizer, options.progress),
         recording.channels,
-        f"{length}; {text}",
+        f"{length}; {plan.description}",
+        describe(geometry, plan.unit),
         recording.variable,
         recording.batch_shape,
         rate,
-        band,
-        recording.stations,
+        plan.band,
+        recording,
+        isinstance(geometry, Geometry) and bool(geometry.matched_by),
+        placement,
     )
 
 
-def read_gains(options: Options) -> Any:
+def read_gains(options: Options, recording: Recording | None = None) -> Any:
     """The calibration, from its table if it is a path."""
-    is_path = isinstance(options.calibration, (str, Path))
-    return read_calibration(Path(options.calibration)) if is_path else options.calibration
+    if not isinstance(options.calibration, (str, Path)):
+        return options.calibration
+    return read_calibration(Path(options.calibration), wanted_rows(options, recording))
 
 
 def _recording_and_geometry(
@@ -97,16 +140,33 @@ def _recording_and_geometry(
 ) -> tuple[Recording, Geometry | Manifold]:
     if isinstance(source, Recording):
         options.refuse((*_FOR_FILES, *_FOR_SAMPLE_FILES, "calibration"), "is for load_recording")
-        return source, geometry_of(stated_geometry(options, source), source)
-    # The array tells a file's axes apart; but a seismic file's stations choose among the positions.
-    paths = as_paths(source)
-    is_chosen_by_file = is_seismic(paths[0], options.format)
-    stated = None if is_chosen_by_file else stated_geometry(options)
+        recording, stated = source, stated_geometry(options, source)
+        for doubt in recording.doubts:
+            warnings.warn(doubt, stacklevel=2)
+    else:
+        recording, stated = _opened(as_paths(source), options)
+    geometry, gains = geometry_of(stated, recording, options), read_gains(options, recording)
+    is_uncalibrated = source is not recording or (recording.gains == 1).all()
+    if isinstance(geometry, Geometry) and geometry.gains is not None and is_uncalibrated:
+        recording = dataclasses.replace(recording, gains=geometry.gains)
+    chosen = recording.channels, recording.file_channels
+    if np.shape(gains) == (recording.file_channels,) and leaves_sensors_out(*chosen):
+        gains = np.asarray(gains)[list(recording.channels)]
+    return with_calibration(recording, gains), of_channels(geometry, *chosen)
+
+
+def _opened(paths: list[Path], options: Options) -> tuple[Recording, Geometry | Manifold | None]:
+    """The array tells a file's axes apart; but a seismic file's stations choose its positions."""
     settings = {name: getattr(options, name) for name in (*_FOR_FILES, *_FOR_SAMPLE_FILES)}
+    if is_seismic(paths[0], options.format):
+        recording = load_recording(paths, **settings)
+        return recording, stated_geometry(options, recording)
+    stated = stated_geometry(options)
     size = None if stated is None else count_sensors(stated)
-    recording = load_recording(paths, size, calibration=read_gains(options), **settings)
-    stated = stated_geometry(options, recording) if is_chosen_by_file else stated
-    return recording, geometry_of(stated, recording)
+    if isinstance(stated, Geometry) and leaves_sensors_out(options.channels, size):
+        settings["file_channels"] = options.file_channels or (size if len(paths) == 1 else None)
+        size = None
+    return load_recording(paths, size, **settings), stated
 
 
 def _covariances(source: Source, options: Options) -> Inputs:
@@ -119,18 +179,19 @@ def _covariances(source: Source, options: Options) -> Inputs:
         raise ValueError(
             "--sources auto needs the number behind the covariance; give --snapshots N"
         )
-    geometry, (path,) = geometry_of(stated_geometry(options), None), paths
+    geometry, (path,) = geometry_of(stated_geometry(options), None, options), paths
     settings = options.variable, options.channels, read_gains(options), options.conjugate
     stack = open_covariances(path, *settings, options.sensor_axis)
     for note in stack.stored.notes:
         warnings.warn(note, stacklevel=2)
+    geometry = of_channels(geometry, stack.channels, stack.file_channels)
     if (size := len(stack.channels)) != count_sensors(geometry):
         raise ValueError(
             f"the covariance in {path} is {size} x {size}, but the array has "
             f"{count_sensors(geometry)} sensors; correct the array, or pick with --channels"
         )
     carrier = options.frequency or stack.stored.frequency
-    array, text = narrowband_array(geometry, options, carrier, None)
+    array, unit, text = narrowband_array(geometry, options, carrier, None)
 
     def window(index: int) -> Window:
         matrix = stack.read(index)
@@ -155,42 +216,35 @@ def _covariances(source: Source, options: Options) -> Inputs:
         map(window, range(count)),
         stack.channels,
         f"{count:,} covariances; {text}" if stack.batch_shape else f"a covariance; {text}",
+        describe(geometry, unit),
         stack.stored.variable,
         stack.batch_shape,
     )
 
 
-def _baseband(
-    recording: Recording,
-    geometry: Geometry | Manifold,
-    options: Options,
-    rate: float | None,
-    size: int,
-) -> tuple[Analyser, WholeBand | OneBand, Any, str]:
+def _baseband(setup: _Setup, options: Options) -> _Plan:
+    recording, geometry, placement, rate, size = setup
     options.refuse(_FOR_REAL, "is for real samples, but these are complex baseband")
     carrier = options.frequency or recording.frequency
-    array, text = narrowband_array(geometry, options, carrier, recording.positions)
-    analyser = NarrowbandAnalyser(array, carrier, options)
+    array, unit, text = narrowband_array(geometry, options, carrier, _to_compare(setup))
+    analyser = NarrowbandAnalyser(array, carrier, options, placement.boresight, rate)
     if options.band is None:
         options.refuse(("frame_size",), "has no use for complex samples without a --band")
-        return analyser, WholeBand(options.keep_dc), None, text
+        return _Plan(analyser, WholeBand(options.keep_dc, rate, carrier), None, unit, text)
     band = plan_band(options.band, carrier, rate, options.frame_size, size, options.keep_dc)
     low, high = (band.offsets[[0, -1]] + (carrier or 0)).tolist()
-    return (
-        analyser,
-        band,
-        (low, high),
-        f"{len(band.bins)} bins from {low:.10g} to {high:.10g} Hz; {text}",
-    )
+    text = f"{len(band.bins)} bins from {low:.10g} to {high:.10g} Hz; {text}"
+    return _Plan(analyser, band, (low, high), unit, text)
 
 
-def _real(
-    recording: Recording,
-    geometry: Geometry | Manifold,
-    options: Options,
-    rate: float | None,
-    size: int,
-) -> tuple[Analyser, BroadbandAnalyser, Any, str]:
+def _to_compare(setup: _Setup) -> np.ndarray | None:
+    """The file's own positions, unless they are the ones in use."""
+    is_own = isinstance(setup.geometry, Geometry) and setup.geometry.matched_by == "file"
+    return None if is_own else setup.recording.positions
+
+
+def _real(setup: _Setup, options: Options) -> _Plan:
+    recording, geometry, placement, rate, size = setup
     why = "the samples are real, not complex baseband, so they are analysed as wideband"
     if rate is None:
         raise ValueError(f"{why}, which needs --sample-rate and positions in metres")
@@ -204,7 +258,7 @@ def _real(
         warnings.warn("the waves were taken to be sound at 343 m/s; see --slowness", stacklevel=2)
     options.refuse(_FOR_COMPLEX, f"has no use here: {why} (see --band)")
     positions, speed = geometry.positions, options.speed or SPEED_OF_SOUND
-    check_agreement(positions, recording.positions)
+    check_agreement(positions, _to_compare(setup))
     waves = f"at {speed:g} m/s"
     if options.slowness:
         options.refuse(("speed", "elevation", "elevations"), "has no use with --slowness")
@@ -216,5 +270,5 @@ def _real(
     text = (
         f"{len(analysis.bins)} bins from {low:.4g} to {high:.5g} Hz; positions in metres, {waves}"
     )
-    analyser = BroadbandAnalyser(analysis, options, bool(recording.gaps))
-    return analyser, analyser, (low, high), text
+    analyser = BroadbandAnalyser(analysis, options, bool(recording.gaps), placement.boresight)
+    return _Plan(analyser, analyser, (low, high), "metres", text)

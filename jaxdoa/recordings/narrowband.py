@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdoa.arrays.sensors import SensorArray
-from jaxdoa.arrays.steering import Sensors
+from jaxdoa.arrays.sensors import SensorArray, coordinates, facing
+from jaxdoa.arrays.steering import Sensors, checked_angles, directions
 from jaxdoa.covariance import spatial_smoothing
 from jaxdoa.estimator import make_plan, run_plan
 from jaxdoa.likelihood.assessment import assess
@@ -22,25 +22,38 @@ from jaxdoa.recordings.findings import (
     without_sensors,
 )
 from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.wiring.phases import Observation
+from jaxdoa.search.charts import has_precise_azimuths
 from jaxdoa.search.plan import plan_search
 from jaxdoa.spectra import spatial_spectrum
 from jaxdoa.status import Status
+from jaxdoa.wideband.frames import gaps_between
 
 _SAME_FREQUENCY = 2e-4  # Windows this close, as a share of the carrier, are steered alike.
-_NARROW = 0.05  # Turns by which a signal's spread in frequency may move a phase across the array.
+_MISSTEERING = np.deg2rad(0.5)  # The most that a wrong wavelength may move a source.
 
 
 class NarrowbandAnalyser:
     """See `findings.Analyser`. The array is in wavelengths at the carrier."""
 
-    def __init__(self, array: Sensors, carrier: float | None, options: Options) -> None:
-        self.options, self.carrier = options, carrier
-        self.num_sensors, self.array = array.num_sensors, _searched_array(array, options.smooth)
+    def __init__(
+        self,
+        array: Sensors,
+        carrier: float | None,
+        options: Options,
+        boresight: np.ndarray | None = None,
+        sample_rate: float | None = None,
+    ) -> None:
+        self.options, self.carrier, self.boresight = options, carrier, boresight
+        self.whole, self.num_sensors = self._stretched(array, 1), array.num_sensors
+        self.array = _searched_array(self.whole, options.smooth)
+        width = gaps_between(array.positions).max() if isinstance(array, SensorArray) else 0
+        self.crossing = width * (sample_rate or 0) / (carrier or np.inf)
         self.num_noise_powers = size = self.array.num_sensors
         if options.method != "coarray":
             check_source_count(options.num_sources, size - 1, size)
         self.where: dict[str, Any] = {
-            "sector": searched_sector(options, array.is_linear),
+            "sector": searched_sector(options, array, boresight),
             "elevation": options.elevation,
         }
         self.assumed: dict[str, Any] = {
@@ -74,12 +87,31 @@ class NarrowbandAnalyser:
         found = blank_findings(len(summaries), count, self, Status.OK)
         for group in np.unique(groups):
             rows = np.flatnonzero(groups == group)
-            array = self._array_at(stretches[rows].mean())
+            array = self._stretched(self.array, stretches[rows].mean())
             part = self._estimate(array, covariances[rows], [summaries[i] for i in rows], count)
             for whole, values in zip(found, part, strict=True):
                 whole[rows] = values
-        self._check_narrow(summaries, found.status)
+        for row in np.flatnonzero(found.status == Status.OK):
+            if self._is_missteered(summaries[row], found.angles[row]):
+                found.status[row] = Status.UNCERTAIN
+                warnings.warn(
+                    "the signals in the band are too far apart in frequency to share one "
+                    "wavelength; narrow --band to one of them",
+                    stacklevel=2,
+                )
         return found._replace(noise=found.noise * scales)
+
+    def observe(
+        self, summary: Narrowband, dropped: list[int], angles: np.ndarray
+    ) -> Observation | None:
+        """See `findings.Analyser`. A covariance of unknown origin is taken to be a good one."""
+        if not isinstance(self.whole, SensorArray):
+            return None
+        covariances, one = without_sensors(summary.covariance[None], [dropped])[0], np.ones(1)
+        positions = coordinates(self.whole) * self._stretch(summary)
+        toward = directions(checked_angles(self.whole, angles, self.options.elevation))
+        snapshots = summary.snapshots or np.inf
+        return Observation(covariances, one, one, snapshots, positions, np.asarray(toward), None)
 
     def spectrum(
         self, summary: Narrowband, dropped: list[int], count: int
@@ -95,7 +127,7 @@ class NarrowbandAnalyser:
 
     def array_for(self, summary: Narrowband) -> Sensors:
         """In wavelengths at the signal's own frequency."""
-        return self._array_at(self._stretch(summary))
+        return self._stretched(self.array, self._stretch(summary))
 
     def _plan(self, array: Sensors, count: int) -> Any:
         options: dict[str, Any] = self.where | self.assumed | {"search": self.options.search}
@@ -105,7 +137,9 @@ class NarrowbandAnalyser:
         self, array: Sensors, covariances: np.ndarray, summaries: list[Narrowband], count: int
     ) -> Findings:
         result = run_plan(self._plan(array, count), covariances)  # type: ignore[arg-type]
-        errors: tuple[Any, ...] = np.nan, np.nan, result.status
+        angles, status = np.asarray(result.angles), np.asarray(result.status)
+        is_held = (status == Status.OK) & self.region.has_on_edge(angles)
+        errors: tuple[Any, ...] = np.nan, np.nan, np.where(is_held, Status.UNRESOLVED, status)
         if summaries[0].snapshots:
             snapshots = np.array([summary.snapshots for summary in summaries])
             if self.options.smooth:  # Overlapping subarrays are not independent; reversed ones are.
@@ -115,7 +149,10 @@ class NarrowbandAnalyser:
             }
             check = assess(covariances, array, result, snapshots, **self.where, **assumed)
             errors = check.std, check.gains, check.status
-        std, gains, status = errors
+        std, gains, status = map(np.asarray, errors)
+        if self.region.is_level and summaries[0].snapshots:
+            is_placed = (status == Status.UNCERTAIN) & has_precise_azimuths(angles, std)
+            status = np.where(is_placed, Status.OK, status)
         return Findings(
             *map(np.asarray, (result.angles, std, result.noise, gains, status, result.fallback))
         )
@@ -124,20 +161,26 @@ class NarrowbandAnalyser:
         """The signal's own frequency, over the carrier."""
         return 1 + summary.offset / self.carrier if self.carrier else 1.0
 
-    def _array_at(self, stretch: float) -> Sensors:
-        if stretch == 1 or not isinstance(self.array, SensorArray):
-            return self.array
-        return SensorArray(self.array.positions * stretch)
+    def _stretched(self, array: Sensors, stretch: float) -> Sensors:
+        if not isinstance(array, SensorArray):
+            return array
+        stretched = array if stretch == 1 else SensorArray(array.positions * stretch)
+        return facing(stretched, self.boresight)
 
-    def _check_narrow(self, summaries: list[Narrowband], status: np.ndarray) -> None:
-        if self.carrier and isinstance(self.array, SensorArray):
-            spreads = np.array([summary.spread for summary in summaries]) / self.carrier
-            if (spreads[status != Status.NO_SIGNAL] * np.ptp(self.array.centred) > _NARROW).any():
-                warnings.warn(
-                    "the signals in the band are too far apart in frequency to share one "
-                    "wavelength; narrow --band to one of them",
-                    stacklevel=2,
-                )
+    def _is_missteered(self, summary: Narrowband, angles: np.ndarray) -> bool:
+        """Whether a source's own frequency is too far from the one at which all were sought."""
+        if summary.moment is None or not self.carrier or not isinstance(self.whole, SensorArray):
+            return False
+        toward = directions(checked_angles(self.whole, angles, self.options.elevation))
+        turns = coordinates(self.whole) * self._stretch(summary) @ np.asarray(toward).T
+        beams = np.linalg.pinv(np.exp(2j * np.pi * turns))
+        moments, powers = (
+            np.einsum("lm,mn,ln->l", beams, x, beams.conj()).real
+            for x in (summary.moment - summary.offset * summary.covariance, summary.covariance)
+        )
+        apart = np.maximum(abs(moments / powers) - summary.chance, 0) / self.carrier
+        leverage = np.tan(np.deg2rad(abs(angles))) if self.whole.is_linear else 0.5
+        return bool((apart * leverage > _MISSTEERING).any())
 
     def _prepared(
         self, summaries: list[Narrowband], dropped: list[list[int]]

@@ -12,7 +12,8 @@ import numpy as np
 from jaxdoa.checks import positive_number, whole_number
 from jaxdoa.recordings.channels import checked_gains, chosen_channels, time_by_channel
 from jaxdoa.recordings.formats.detection import Request, open_files, reading
-from jaxdoa.recordings.formats.stored import Stored, side_by_side
+from jaxdoa.recordings.formats.stored import Mounting, Stored, side_by_side
+from jaxdoa.recordings.timeline import Timeline
 from jaxdoa.shapes import Shaped
 
 PathLike = str | os.PathLike[str]
@@ -48,6 +49,16 @@ class Recording:
     """Samples that some station lacks, which are read as NaN."""
     batch_shape: tuple[int, ...] = ()
     """For a cube: how many recordings of equal length follow one another."""
+    file_channels: int = 0
+    """How many channels the files have, chosen or not."""
+    timeline: Timeline = dataclasses.field(default=Timeline(), repr=False)
+    """Where the receiver's stream has lost samples."""
+    mountings: tuple[Mounting, ...] = dataclasses.field(default=(), repr=False)
+    """How the array stood, stretch by stretch, if the file says."""
+    receiver: str = ""
+    """Its make, if the file says."""
+    doubts: tuple[str, ...] = ()
+    """Why the file itself says that no angle can be trusted."""
 
     def read(self, start: int = 0, stop: int | None = None) -> Shaped[np.ndarray, "M T"]:
         """Samples in double precision, calibrated."""
@@ -124,10 +135,7 @@ def load_recording(
     )
     stored = _joined(paths, parts)
     chosen = chosen_channels(paths[0], stored.shape[1], channels, num_sensors)
-    gains = checked_gains(calibration, len(chosen))
-    if not stored.is_complex and (conjugate or np.iscomplexobj(gains)):
-        raise ValueError("the samples are real, so they have no phase to conjugate or calibrate")
-    for note in dict.fromkeys(note for part in parts for note in part.notes):
+    for note in dict.fromkeys(note for part in parts for note in part.notes + part.doubts):
         warnings.warn(note, stacklevel=2)
     picked: Any = slice(None) if chosen == tuple(range(stored.shape[1])) else list(chosen)
 
@@ -136,24 +144,49 @@ def load_recording(
             samples = stored.read(slice(start, stop), slice(None)).T[picked]
         return np.ascontiguousarray(samples, complex if stored.is_complex else float)
 
+    def of_chosen(values: np.ndarray | None) -> Any:
+        return None if values is None else values[picked]
+
     rate = stored.sample_rate
-    return Recording(
+    recording = Recording(
         chosen,
         stored.shape[0],
         stored.is_complex,
         rate and positive_number(f"the sample rate in {paths[0]}", rate),
         stored.frequency,
         read,
-        gains,
+        checked_gains(of_chosen(stored.gains), len(chosen)),
         bool(conjugate),
         max(1, _BLOCK_VALUES // stored.shape[1]),
         stored.variable,
-        None if stored.positions is None else stored.positions[picked],
+        of_chosen(stored.positions),
         stored.stations and tuple(stored.stations[channel] for channel in chosen),
         stored.start_time,
         stored.gaps,
         batch_shapes[0],
+        stored.shape[1],
+        Timeline(stored.jumps),
+        tuple(x._replace(positions=of_chosen(x.positions)) for x in stored.mountings),
+        stored.receiver,
+        tuple(doubt for part in parts for doubt in part.doubts),
     )
+    return with_calibration(recording, calibration)
+
+
+def with_calibration(recording: Recording, calibration: Any) -> Recording:
+    """The user's gains take the place of any that the file gives."""
+    gains = recording.gains
+    if calibration is not None:
+        if (gains != 1).any():
+            warnings.warn(
+                "the stations' own polarities and sensitivities were not applied, as there is a "
+                "--calibration",
+                stacklevel=3,
+            )
+        gains = checked_gains(calibration, len(recording.channels))
+    if not recording.is_complex and (recording.is_conjugated or np.iscomplexobj(gains)):
+        raise ValueError("the samples are real, so they have no phase to conjugate or calibrate")
+    return dataclasses.replace(recording, gains=gains)
 
 
 def as_paths(path: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -176,7 +209,7 @@ def _joined(paths: Sequence[Path], parts: Sequence[Stored]) -> Stored:
     if len(parts) == 1:
         return parts[0]
     return side_by_side(parts)._replace(
-        positions=None, stations=(), frequency=next(iter(carriers), None)
+        positions=None, stations=(), gains=None, mountings=(), frequency=next(iter(carriers), None)
     )
 
 

@@ -1,5 +1,6 @@
 """Cut a recording into windows, and go through each in blocks, so that memory stays bounded."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ import numpy as np
 from jaxdoa.recordings.health import Faults, Monitor
 from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.recording import Recording
+from jaxdoa.recordings.timeline import Timeline
 
 MAX_WINDOWS = 100_000
 
@@ -43,28 +45,46 @@ def chosen_span(options: Options, recording: Recording, rate: float | None) -> t
     start, duration, size = (
         _samples(options, name, rate) for name in ("start", "duration", "window")
     )
-    start = start or 0
-    if start >= total or (duration is not None and start + duration > total + 1):
-        length = f"{total / rate:g} s" if rate else f"{total:,} samples"
+    start, timeline = start or 0, recording.timeline
+    ticks = int(timeline.tick_of(total - 1)) + 1
+    if start >= ticks or (duration is not None and start + duration > ticks + 1):
+        length = f"{ticks / rate:g} s" if rate else f"{ticks:,} samples"
         raise ValueError(f"--start and --duration reach past the end of the recording, at {length}")
-    span = range(total)[start : None if duration is None else start + duration]
-    return span, len(span) if size is None else min(size, len(span))
+    stop = ticks if duration is None else min(start + duration, ticks)
+    span = range(timeline.sample_at(start), timeline.sample_at(stop))
+    return span, len(span) if size is None else min(size, stop - start)
 
 
-def window_spans(span: range, size: int, least: int, is_windowed: bool) -> list[range]:
-    """Consecutive windows. A remainder under half a window, or under ``least``, joins the last."""
-    if size < least:
+def window_spans(
+    span: range, size: int, least: int, timeline: Timeline, is_windowed: bool
+) -> list[range]:
+    """Consecutive windows, by the clock. One that would be empty is left out.
+
+    A remainder under half a window, or under ``least``, joins the window before it.
+    """
+    if min(size, len(span)) < least:
         short = "--window" if is_windowed and size < len(span) else "the recording"
-        raise ValueError(f"{short} is {size} samples long, and must be at least {least}")
+        raise ValueError(
+            f"{short} is {min(size, len(span))} samples long, and must be at least {least}"
+        )
     if len(span) / size > MAX_WINDOWS:
         raise ValueError(
             f"that makes {len(span) // size:,} windows, past the limit of {MAX_WINDOWS:,}; "
             "lengthen --window"
         )
-    starts = list(span[::size])
-    if len(starts) > 1 and span.stop - starts[-1] < max(least, size / 2):
-        starts.pop()
-    return [range(a, b) for a, b in zip(starts, [*starts[1:], span.stop], strict=True)]
+    starts: list[int] = []
+    for stretch, tick in (timeline if is_windowed else Timeline()).stretches(span):
+        if not starts:
+            ends_at = tick
+        # After a loss that is longer than what was left of a window, the count begins afresh.
+        own = stretch[max(ends_at - tick, 0) :: size]
+        if len(own) > 1 and stretch.stop - own[-1] < max(least, size / 2):
+            own = own[:-1]
+        if own:
+            starts, ends_at = starts + list(own), tick + own[-1] - stretch.start + size
+    ends = [x for x, after in itertools.pairwise([*starts[1:], span.stop]) if after - x >= least]
+    ends = [x for x in ends if x - span.start >= least]
+    return [range(*pair) for pair in itertools.pairwise([span.start, *ends, span.stop])]
 
 
 def stream_windows(
@@ -101,7 +121,7 @@ def stream_windows(
                 "the samples are stored as complex, but every imaginary part is zero; store real "
                 "samples as real, and they are analysed as wideband"
             )
-        yield Window(span, summary, monitor.faults(), monitor.covariance)
+        yield Window(span, summary, monitor.faults(recording.gains), monitor.covariance)
 
 
 def _buffered(recording: Recording, end: int) -> Callable[[int, int], np.ndarray]:

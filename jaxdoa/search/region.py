@@ -57,6 +57,18 @@ class Region(NamedTuple):
             return 1 + len(self.others)
         return 1 if self.is_line or self.elevation is not None else 2
 
+    def has_on_edge(self, angles: np.ndarray) -> np.ndarray:
+        """`charts.is_on_edge` for a batch ``(B, L, [K])`` of known angles."""
+        values = angles.reshape(len(angles), -1, self.num_angles)
+        is_whole = self.span == (-90, 90) if self.is_line else np.ptp(self.span) == 360
+        edges: list[tuple[float, ...]] = [() if is_whole else self.span, *self.others]
+        if self.elevations:
+            natural = (-90, 90, 0 if self.is_level and self.elevations[0] == 0 else 90)
+            edges.append(tuple(end for end in self.elevations if end not in natural))
+        apart = [values[..., axis] - end for axis, ends in enumerate(edges) for end in ends]
+        is_near = abs((np.reshape(apart, (-1, *values.shape[:2])) + 180) % 360 - 180) < 1e-3
+        return is_near.any((0, 2))
+
 
 def checked_region(
     array: Sensors, sector: Any, grid: Any, elevation: Any, max_slowness: float | None
@@ -111,7 +123,7 @@ def elevation_range(region: Region) -> Interval:
     normal = region.layout and region.layout.normal
     if normal == UP:
         return 0.0, 90.0
-    return (-90.0 if normal is None else -math.degrees(math.acos(normal[2]))), 90.0
+    return (-90.0 if normal is None else -math.degrees(math.acos(max(normal[2], 0)))), 90.0
 
 
 def second_range(region: Region) -> Interval:

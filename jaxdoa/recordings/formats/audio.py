@@ -1,4 +1,4 @@
-"""WAV and FLAC, through libsndfile, which takes a file's word for its length."""
+"""WAV, FLAC, Ogg and AIFF, through libsndfile, which takes a file's word for its length."""
 
 import io
 import struct
@@ -33,6 +33,8 @@ def open_audio(path: Path) -> Stored:
             "BIG" if head[3:4] == b"X" else "LITTLE",
         )
         file = soundfile.SoundFile(_Mended(path, start, b""), "r", *settings, "RAW")
+    elif head[:4] == b"FORM" and int.from_bytes(head[4:8]) > path.stat().st_size:
+        raise ValueError(f"{path} is cut off: its header claims more samples than it holds")
     else:
         file = soundfile.SoundFile(path)
     if not file.frames:
@@ -50,7 +52,9 @@ def open_audio(path: Path) -> Stored:
         return values[:, columns]
 
     read(slice(-1, None), slice(None))
-    return Stored((file.frames, file.channels), read, False, 1, float(file.samplerate))
+    note = f"{path} is compressed with loss, which can change its channels' phases and order"
+    stored = Stored((file.frames, file.channels), read, False, 1, float(file.samplerate))
+    return stored._replace(notes=(note,) * (file.subtype in ("VORBIS", "OPUS")))
 
 
 def _unsized_wave(path: Path, head: bytes) -> int | None:

@@ -11,8 +11,9 @@ import numpy as np
 from jaxdoa.files.text import parse_number
 from jaxdoa.recordings.formats.stored import Stored
 
-_RATES = ("fs", "sample_rate", "samplerate", "sampling_rate", "samp_rate", "sample_freq")
-_FREQUENCIES = ("fc", "frequency", "center_frequency", "centre_frequency", "carrier_frequency")
+# Of several names side by side, the first here is the likeliest to mean this.
+_RATES = ("sample_rate", "samplerate", "sampling_rate", "samp_rate", "sample_freq", "fs")
+_FREQUENCIES = ("carrier_frequency", "center_frequency", "centre_frequency", "fc", "frequency")
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
@@ -69,35 +70,43 @@ def choose(
     if name not in arrays:
         raise ValueError(f"{path} has no array {variable!r} for --variable; it holds {listed}")
     stored = arrays[name].open()
-    rate, frequency = (_nearest(catalogue.settings, name, keys) for keys in (_RATES, _FREQUENCIES))
-    notes = tuple(
-        f"{key} in {path} is {str(value)[:40]!r}, which is no number of hertz, and was not used"
-        for key, value in filter(None, (rate, frequency))
-        if _hertz(value) is None
+    (rate, of_rate), (frequency, of_frequency) = (
+        _setting(path, catalogue.settings, name, *kind)
+        for kind in ((_RATES, "--sample-rate"), (_FREQUENCIES, "--frequency"))
     )
-    return stored._replace(
-        sample_rate=(rate and _hertz(rate[1])) or None,
-        frequency=(frequency and _hertz(frequency[1])) or None,
-        variable=name,
-        notes=stored.notes + notes,
-    )
+    notes = (*stored.notes, *of_rate, *of_frequency)
+    return stored._replace(sample_rate=rate, frequency=frequency, variable=name, notes=notes)
 
 
 def _is_large(shape: tuple[int, ...]) -> bool:
     return math.prod(shape) > 3 * max(shape) or max(shape) > 1024
 
 
-def _nearest(
-    settings: dict[str, Any], variable: str, keys: tuple[str, ...]
-) -> tuple[str, Any] | None:
-    """What is stored on the variable or, failing that, in the nearest group around it."""
-    owners = variable.split("/")
-    for depth in range(len(owners), -1, -1):
-        for name, value in settings.items():
-            *place, key = name.lstrip("/").split("/")
-            if place == owners[:depth] and key.lower() in keys and np.size(value) == 1:
-                return name, np.asarray(value).item()
-    return None
+def _setting(
+    path: Path, settings: dict[str, Any], variable: str, keys: tuple[str, ...], flag: str
+) -> tuple[float | None, list[str]]:
+    """What is stored on the variable, or in the nearest group around it, or else anywhere."""
+    owners, ranked = variable.split("/"), []
+    for name, value in settings.items():
+        *place, key = name.lstrip("/").split("/")
+        if key.lower() in keys and np.size(value) == 1:
+            depth = len(place) if place == owners[: len(place)] else -1
+            ranked.append((-depth, keys.index(key.lower()), name, np.asarray(value).item()))
+    ranked.sort(key=lambda entry: entry[:3])
+    nearest = {name: value for depth, _, name, value in ranked if depth == ranked[0][0]}
+    known = {name: hertz for name, value in nearest.items() if (hertz := _hertz(value))}
+    notes = [
+        f"{name} in {path} is {str(value)[:40]!r}, which is no number of hertz, and was not used"
+        for name, value in nearest.items()
+        if _hertz(value) is None
+    ]
+    chosen = next(iter(known), None)
+    if len(set(known.values())) > 1:
+        listed = ", ".join(f"{name} = {hertz:.10g}" for name, hertz in list(known.items())[:4])
+        # Those of several other groups are likely to be other recordings'.
+        chosen = chosen if len({name.rpartition("/")[0] for name in known}) == 1 else None
+        notes.append(f"{path} has {listed}; {chosen or 'none'} was used, unless {flag} is given")
+    return known.get(chosen or ""), notes
 
 
 def _hertz(value: Any) -> float | None:

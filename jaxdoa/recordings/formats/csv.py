@@ -1,26 +1,36 @@
 """Samples in a text table."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
-from jaxdoa.files.table import paired_columns, read_table
+from jaxdoa.files.cells import number_in
+from jaxdoa.files.phasors import cartesian
+from jaxdoa.files.table import Column, Table, read_table
 from jaxdoa.recordings.formats.stored import Stored, in_memory
 
 
 def open_csv(path: Path) -> Stored:
     """A table of samples. A header may mark columns as real and imaginary parts, or as time."""
-    values, names, _ = read_table(path)
-    if not names:
-        return in_memory(path, values)
-    rate = None
-    if re.fullmatch(r"(t|time|timestamp|seconds|sample|n)([^a-z0-9].*)?", names[0]):
-        steps, is_seconds = (
-            np.diff(values[:, 0].real),
-            re.search(r"\b(s|seconds)\b", names[0].replace("_", " ")),
-        )
-        if is_seconds and len(steps) and steps.min() > 0:
-            rate = float(f"{1 / steps.mean():.6g}")
-        values, names = values[:, 1:], names[1:]
-    return in_memory(path, paired_columns(path, values, names))._replace(sample_rate=rate)
+    table = read_table(path)
+    first = table.columns[0]
+    times = first if first.heading.text.lower() == "seconds" else table.find("time")
+    samples = cartesian(table, [column for column in table.data() if column is not times])
+    notes = []
+    if samples.order != sorted(samples.order):
+        notes.append(f"the columns of {path} are not in their numbers' order; see --channels")
+    rate = times and _rate(table, times, notes)
+    return in_memory(path, samples.values)._replace(sample_rate=rate, notes=tuple(notes))
+
+
+def _rate(table: Table, times: Column, notes: list[str]) -> float | None:
+    unit = times.heading.unit
+    if not unit or unit.kind != "time" or number_in(times.cells[0]) is None:
+        return None
+    steps = np.diff(table.reals([times])[:, 0]) * unit.size
+    if not len(steps) or steps.min() <= 0:
+        return None
+    if steps.max() > 2.5 * np.median(steps):
+        notes.append(f"the times in {table.path} have gaps, which were passed over")
+        steps = steps[steps <= 2.5 * np.median(steps)]
+    return float(f"{1 / steps.mean():.6g}")

@@ -17,9 +17,11 @@ from jaxdoa.recordings.formats import (
     matlab,
     numpy,
     raw,
+    sac,
     seismic,
     sigmf,
 )
+from jaxdoa.recordings.formats.naming import shell_order
 from jaxdoa.recordings.formats.stored import Stored
 
 _RAW_SUFFIXES = {name: name for name in raw.RAW_FORMATS} | {
@@ -40,6 +42,8 @@ _SIGNATURES = {
     b"RF64": "audio",
     b"riff": "audio",
     b"fLaC": "audio",
+    b"OggS": "audio",
+    b"FORM": "audio",
     heimdall.SYNC_WORD: "heimdall",
 }
 _SUFFIXES = {
@@ -49,11 +53,12 @@ _SUFFIXES = {
     "iqf": "heimdall",
     **dict.fromkeys(("csv", "tsv", "txt"), "csv"),
     **dict.fromkeys(("h5", "hdf5"), "hdf5"),
-    **dict.fromkeys(("wav", "flac"), "audio"),
+    **dict.fromkeys(("wav", "flac", "ogg", "aiff"), "audio"),
     "npy": "npy",
     "npz": "npz",
     "mat": "mat",
 }
+_OTHER_AUDIO = ("mp3", "m4a", "aac", "wma", "webm", "mp4", "caf", "au", "sph")
 _CATALOGUES: dict[str, Callable[[Path], catalogue.Catalogue]] = {
     "npz": numpy.list_npz,
     "mat": matlab.list_mat,
@@ -93,7 +98,8 @@ def open_files(paths: Sequence[Path], request: Request) -> list[Stored]:
         raise ValueError(f"--planar is for raw IQ, which {paths[0]} is not; leave it out")
     families = {"mseed" if kind == "sac" else kind for kind in kinds}
     if len(families) > 1 or not families & {"sigmf", "mseed", "heimdall"}:
-        return [_open_alone(path, kind, request) for path, kind in zip(paths, kinds, strict=True)]
+        first, *others = map(_open_alone, paths, kinds, [request] * len(paths))
+        return [first._replace(notes=(*first.notes, *shell_order(paths))), *others]
     with reading(*paths):
         if "sigmf" in families:
             return [sigmf.open_sigmf(paths, request.variable)]
@@ -122,11 +128,11 @@ def _format_of(path: Path, raw_format: str | None) -> str:
         rb"[\d ]{6}[DRQM][ \0]", head
     ):  # Archives name these by their day.
         kind = "mseed"
-    if kind is None and any(
-        size == 632 + 4 * int.from_bytes(head[316:320], x) for x in ("little", "big")
-    ):
+    if kind is None and sac.is_sac(head, size):
         kind = "sac"
-    if kind is None and ".sigmf" in path.suffixes:
+    if kind is None and (suffix in _OTHER_AUDIO or head.startswith(b"ID3")):
+        raise ValueError(f"{path} is audio of a kind that is not read; convert it to WAV or FLAC")
+    if kind in (None, "npz") and ".sigmf" in path.suffixes and suffix != "npz":
         raise ValueError(
             f"{path} is a compressed archive, which cannot be read in pieces; unpack it"
         )

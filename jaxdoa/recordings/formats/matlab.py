@@ -116,7 +116,8 @@ def _enter(path: Path, catalogue: Catalogue, name: str, value: Any) -> None:
                 _enter(path, catalogue, f"{place}/{field}", item[field])
             if not value.dtype.names:
                 _enter(path, catalogue, place, item)
-        enter_channels(catalogue, name, len(items))
+        for field in value.dtype.names or ("",):
+            enter_channels(catalogue, name, len(items), field)
     elif is_setting(name) and value.size == 1:
         catalogue.settings[name] = value
     elif value.dtype.kind in "iufc":
@@ -124,9 +125,10 @@ def _enter(path: Path, catalogue: Catalogue, name: str, value: Any) -> None:
         catalogue.arrays[name] = Entry(value.shape, opener)
 
 
-def enter_channels(catalogue: Catalogue, name: str, count: int) -> None:
-    """List a cell of vectors of one length as a matrix too, with a channel in each."""
-    entries = [catalogue.arrays.get(f"{name}/{number + 1}") for number in range(count)]
+def enter_channels(catalogue: Catalogue, name: str, count: int, field: str = "") -> None:
+    """List a cell of vectors of one length, or such a field of a struct array, as a matrix too."""
+    inner = f"/{field}" if field else ""
+    entries = [catalogue.arrays.get(f"{name}/{number + 1}{inner}") for number in range(count)]
     shapes = {entry and entry.shape for entry in entries}
     if count < 2 or len(shapes) > 1 or not (shape := shapes.pop()) or max(shape) != np.prod(shape):
         return
@@ -138,4 +140,4 @@ def enter_channels(catalogue: Catalogue, name: str, count: int) -> None:
         is_complex = any(column.is_complex for column in columns)
         return side_by_side(columns)._replace(sensor_axis=1, is_complex=is_complex)
 
-    catalogue.arrays[name] = Entry((max(shape), count), open_all)
+    catalogue.arrays[name + inner] = Entry((max(shape), count), open_all)

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdoa.files.geodesy import local_positions
+from jaxdoa.recordings.formats import sac
+from jaxdoa.recordings.formats.resampling import NEGLIGIBLE_SHIFT, TAPS, enter
 from jaxdoa.recordings.formats.stored import Stored, check_loadable, optional_library
 
-_TAPS = 16  # To either side, of the filter that shifts a trace by a part of a sample.
-_NEGLIGIBLE_SHIFT = 1e-3  # samples
+_SAME_RATE = 1e-3  # Digitisers of one nominal rate are far closer than this.
+_MAX_RATIO = 1000  # Of two stations' rates.
+_MAX_NOTES = 8
+_COMPARED_SAMPLES = 4096  # Of an overlap.
 
 
 class _Piece(NamedTuple):
@@ -28,18 +31,10 @@ class _Piece(NamedTuple):
 
 def open_seismic(paths: Sequence[Path], kinds: Sequence[str], variable: str | None) -> Stored:
     """The stations in the order of the files, over the time that all of them cover."""
-    obspy = optional_library("obspy", paths[0], "seismic")
-
-    def traces(path: Path, kind: str, **options: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.filterwarnings("error", ".*([Uu]nexpected end|[Nn]ot enough|[Ll]ast record)")
-            return obspy.read(glob.escape(str(path.absolute())), kind.upper(), **options)
-
     pieces = [
         _Piece(path, kind, trace.id, trace.stats)
         for path, kind in zip(paths, kinds, strict=True)
-        for trace in traces(path, kind, headonly=True)
+        for trace in _traces(path, kind)
     ]
     pieces, component = _one_component(paths[0], pieces, variable)
     codes = list(dict.fromkeys(piece.code for piece in pieces))
@@ -48,45 +43,38 @@ def open_seismic(paths: Sequence[Path], kinds: Sequence[str], variable: str | No
             f"{paths[0]} and the other files are all of {codes[0]}; give each station its code"
         )
     by_station = [[piece for piece in pieces if piece.code == code] for code in codes]
-    rate = float(pieces[0].stats.sampling_rate)
-    for piece in pieces:
-        if not math.isclose(piece.stats.sampling_rate, rate, rel_tol=1e-6):
-            raise ValueError(
-                f"{piece.code} in {piece.path} has {piece.stats.sampling_rate:g} samples a second, "
-                f"but {codes[0]} has {rate:g}; resample them alike"
-            )
-        if piece.kind == "sac":  # ObsPy reads these whole.
-            check_loadable(piece.path, (piece.stats.npts,), 4, "save it as miniSEED")
+    rate, notes = _common_rate(pieces)
     starts = [min(piece.stats.starttime for piece in own) for own in by_station]
     ends = [max(piece.stats.endtime for piece in own) for own in by_station]
     start, count = max(starts), math.floor((min(ends) - max(starts)) * rate + 1e-3) + 1
     if count < 1:
         raise ValueError(f"the stations in {paths[0]} and beside it cover no time in common")
-
-    def read(rows: slice, columns: slice) -> np.ndarray:
-        wanted = range(count)[rows]
-        values = np.full((len(wanted), len(codes)), np.nan)
-        span = {
-            "starttime": start + (wanted.start - _TAPS - 1) / rate,
-            "endtime": start + (wanted.stop + _TAPS) / rate,
-        }
-        for path, kind in dict.fromkeys((piece.path, piece.kind) for piece in pieces):
-            for trace in traces(path, kind, **span):
-                if trace.id in codes and len(trace.data):
-                    place = (trace.stats.starttime - start) * rate - wanted.start
-                    _write(values[:, codes.index(trace.id)], trace.data, place)
-        return values[:, columns]
-
-    gaps = [(own[0].code, gap) for own in by_station for gap in _gaps(own, start, rate, count)]
-    notes = [
-        f"{code} has a gap from {gap.start / rate:g} to {gap.stop / rate:g} s, which was skipped"
-        for code, gap in gaps[:8]
-    ] + [f"there are {len(gaps) - 8} more gaps"] * (len(gaps) > 8)
-    if max(max(starts) - min(starts), max(ends) - min(ends)) * rate > _NEGLIGIBLE_SHIFT:
+    if (max(starts) - min(starts)) * rate > NEGLIGIBLE_SHIFT or (max(ends) - min(ends)) * rate > 1:
         notes.append(
             f"the stations start or end apart; times count from {start}, when "
             f"{codes[starts.index(start)]} starts, and {count / rate:g} s are shared"
         )
+    breaks = [x for own in by_station for x in _breaks(own, start, rate, count)]
+    notes += [note for _, note in breaks[:_MAX_NOTES]]
+    notes += [f"there are {len(breaks) - _MAX_NOTES} more gaps"] * (len(breaks) > _MAX_NOTES)
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        wanted = range(count)[rows]
+        values = np.full((len(wanted), len(codes)), np.nan)
+        span = start + (wanted.start - TAPS - 1) / rate, start + (wanted.stop + TAPS) / rate
+        for path, kind in dict.fromkeys((piece.path, piece.kind) for piece in pieces):
+            for trace in _traces(path, kind, span):
+                if trace.id in codes and len(trace.data):
+                    place = (trace.stats.starttime - start) * rate - wanted.start
+                    ratio = trace.stats.sampling_rate / rate
+                    enter(values[:, codes.index(trace.id)], trace.data, place, ratio)
+        for gap, _ in breaks:
+            if gap.start < wanted.stop and wanted.start < gap.stop:
+                values[max(gap.start - wanted.start, 0) : gap.stop - wanted.start] = np.nan
+        return values[:, columns]
+
+    headers = [own[0].stats.get("sac", {}) for own in by_station]
+    positions, gains, remarks = sac.from_headers(codes, headers)
     return Stored(
         (count, len(codes)),
         read,
@@ -94,12 +82,43 @@ def open_seismic(paths: Sequence[Path], kinds: Sequence[str], variable: str | No
         sensor_axis=1,
         sample_rate=rate,
         variable=component,
-        positions=_sac_positions([own[0].stats.get("sac", {}) for own in by_station]),
+        positions=positions,
         stations=tuple(codes),
         start_time=float(start.timestamp),
-        gaps=tuple(gap for _, gap in gaps),
-        notes=tuple(notes),
+        gaps=tuple(gap for gap, _ in breaks),
+        notes=(*notes, *remarks),
+        gains=gains,
     )
+
+
+def _traces(path: Path, kind: str, span: tuple[Any, Any] | None = None) -> Any:
+    """From one time to another; or with no span, their headers alone."""
+    obspy, name = optional_library("obspy", path, "seismic"), glob.escape(str(path.absolute()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", ".*([Uu]nexpected end|[Nn]ot enough|[Ll]ast record)")
+        if kind != "sac":
+            times = dict(zip(("starttime", "endtime"), span or (), strict=False))
+            return obspy.read(name, "MSEED", headonly=not span, **times)
+        # ObsPy reads these whole.
+        check_loadable(path, (path.stat().st_size,), 1, "save it as miniSEED")
+        footer, stream = sac.read_footer(path), obspy.read(name, "SAC", not span, fsize=False)
+        sac.apply_footer(stream[0].stats, footer)
+        return stream.trim(*span) if span else stream
+
+
+def _common_rate(pieces: list[_Piece]) -> tuple[float, list[str]]:
+    """The slowest; or the usual one of those that differ from it only as measured rates do."""
+    rates = sorted(float(piece.stats.sampling_rate) for piece in pieces)
+    if not rates[-1] < _MAX_RATIO * rates[0]:
+        raise ValueError(
+            f"the channels in {pieces[0].path} have from {rates[0]:g} to {rates[-1]:g} samples a "
+            "second; choose among them with --variable"
+        )
+    alike = [rate for rate in rates if rate < rates[0] * (1 + _SAME_RATE)]
+    rate = alike[len(alike) // 2]
+    note = f"stations with up to {rates[-1]:g} samples a second were resampled to {rate:g}"
+    return rate, [note] * (len(alike) < len(rates))
 
 
 def _one_component(
@@ -122,30 +141,29 @@ def _one_component(
     return pieces, "/".join(sorted({piece.stats.channel for piece in pieces}))
 
 
-def _write(column: np.ndarray, data: np.ndarray, place: float) -> None:
-    """Enter samples whose first is at ``place``, which need not be whole."""
-    first, values = round(place), np.asarray(data, float)
-    if abs(place - first) > _NEGLIGIBLE_SHIFT:
-        lags = np.arange(-_TAPS, _TAPS + 1) - (place - first)
-        taps = np.sinc(lags) * np.cos(np.pi * lags / (2 * _TAPS + 2)) ** 2
-        values = np.convolve(np.pad(values, _TAPS, "edge"), taps / taps.sum(), "valid")
-    kept = range(max(first, 0), min(first + len(values), len(column)))
-    if kept:
-        column[kept.start : kept.stop] = values[kept.start - first : kept.stop - first]
+def _breaks(pieces: list[_Piece], start: Any, rate: float, count: int) -> list[tuple[range, str]]:
+    """Where one station has no samples, or two different ones for a time; and the note on each."""
+    breaks = []
+    last, *others = sorted(pieces, key=lambda piece: piece.stats.starttime)
+    for piece in others:
+        first, end = piece.stats.starttime, last.stats.endtime
+        ends, fault = (end + last.stats.delta, first), "has a gap {}, which was skipped"
+        if first < end and _disagree(last, piece):
+            ends = first, min(end, piece.stats.endtime) + last.stats.delta
+            fault = "has two different records {}, which were skipped; check its clock"
+        gap = range(*(min(max(round((time - start) * rate), 0), count) for time in ends))
+        if gap:
+            when = f"from {gap.start / rate:g} to {gap.stop / rate:g} s"
+            breaks.append((gap, f"{piece.code} {fault.format(when)}"))
+        last = piece if piece.stats.endtime > end else last
+    return breaks
 
 
-def _gaps(pieces: list[_Piece], start: Any, rate: float, count: int) -> list[range]:
-    gaps, covered = [], 0
-    for piece in sorted(pieces, key=lambda piece: piece.stats.starttime):
-        first = round((piece.stats.starttime - start) * rate)
-        gaps.append(range(covered, min(first, count)))
-        covered = max(covered, first + piece.stats.npts)
-    return [gap for gap in gaps if gap]
-
-
-def _sac_positions(headers: list[Any]) -> np.ndarray | None:
-    if not all("stla" in header and "stlo" in header for header in headers):
-        return None
-    has_heights = all("stel" in header for header in headers)
-    places = [(x["stla"], x["stlo"], x["stel"] if has_heights else 0) for x in headers]
-    return local_positions(np.array(places, float))
+def _disagree(earlier: _Piece, later: _Piece) -> bool:
+    first = later.stats.starttime
+    last = first + _COMPARED_SAMPLES * later.stats.delta
+    span = first, min(last, earlier.stats.endtime, later.stats.endtime)
+    files = dict.fromkeys((piece.path, piece.kind) for piece in (earlier, later))
+    records = [x.data for file in files for x in _traces(*file, span) if x.id == later.code]
+    shared = min(map(len, records), default=0)
+    return any(not np.array_equal(x[:shared], records[0][:shared]) for x in records)

@@ -1,5 +1,6 @@
 """SigMF recordings, with the ``spatial`` extension's order, phases, geometry and calibrations."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -8,9 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdoa.recordings.formats.naming import shell_order
 from jaxdoa.recordings.formats.raw import samples_at
 from jaxdoa.recordings.formats.sigmf_files import Member, find_members
-from jaxdoa.recordings.formats.stored import Stored, in_sequence, side_by_side
+from jaxdoa.recordings.formats.stored import Mounting, Stored, in_sequence, side_by_side
+
+_UNDERSTOOD = ("spatial", "antenna", "signal", "capture_details", "traceability")  # Extensions.
+_APERTURE = tuple(f"spatial:aperture_{name}" for name in ("azimuth", "bearing", "rotation"))
 
 
 class _Segment(NamedTuple):
@@ -24,16 +29,20 @@ class _Segment(NamedTuple):
 def open_sigmf(paths: Sequence[Path], variable: str | None) -> Stored:
     """The channels of all the recordings, over the samples that every one of them has."""
     members, collection = find_members(paths, variable)
+    notes = [note for member in members for note in _unknown_extensions(member)]
+    if not any("spatial:channel_index" in member.meta["global"] for member in members):
+        notes += shell_order(paths)
     members = _in_array_order(paths[0], members)
-    captures = [_segments(member) for member in members]
+    captures = [_segments(member, notes) for member in members]
     streams = [[x for x in own if "spatial:calibration" not in x.fields] for own in captures]
     segments = [segment for stream in streams for segment in stream]
-    notes = ["captures marked as calibration were left out"] * (
-        len(segments) < sum(map(len, captures))
-    )
     if not all(streams):
         streams, segments = captures, [segment for stream in captures for segment in stream]
-        notes = ["every capture is marked as calibration, and so shows the calibration's source"]
+        notes.append(
+            "every capture is marked as calibration, and so shows the calibration's source"
+        )
+    elif len(segments) < sum(map(len, captures)):
+        notes.append("captures marked as calibration were left out")
 
     frequencies = {segment.fields.get("core:frequency") for segment in segments} - {None}
     rates = {member.meta["global"].get("core:sample_rate") for member in members} - {None}
@@ -45,7 +54,13 @@ def open_sigmf(paths: Sequence[Path], variable: str | None) -> Stored:
     pieces = _shared(streams)
     if not pieces:
         raise ValueError(f"the recordings of {paths[0]} share no sample; see core:global_index")
-    stored = in_sequence(pieces)
+    stored = in_sequence([side_by_side([_cut(x, times) for x in own]) for times, own in pieces])
+    places = list(itertools.accumulate((len(times) for times, _ in pieces), initial=0))
+    lost = (after.start - before.stop for (before, _), (after, _) in itertools.pairwise(pieces))
+    mountings = tuple(
+        _mounting(range(*ends), members, own, collection)
+        for ends, (_, own) in zip(itertools.pairwise(places), pieces, strict=True)
+    )
     if any(sum(len(x.times) for x in stream) > stored.shape[0] for stream in streams):
         notes.append(
             f"the recordings start or end apart; their {stored.shape[0]:,} shared samples were read"
@@ -58,9 +73,20 @@ def open_sigmf(paths: Sequence[Path], variable: str | None) -> Stored:
         sample_rate=next(iter(rates), None),
         frequency=next(iter(frequencies), None) or None,
         variable=members[0].name if len(members) == 1 and paths[0].suffix == ".sigmf" else None,
-        positions=_geometry(members, streams, collection),
+        positions=mountings[0].positions,
         notes=tuple(notes),
+        jumps=tuple(jump for jump in zip(places[1:], lost, strict=False) if jump[1] > 0),
+        mountings=mountings,
     )
+
+
+def _unknown_extensions(member: Member) -> list[str]:
+    listed = member.meta["global"].get("core:extensions")
+    return [
+        f"{member.path} requires the extension {str(x.get('name'))[:40]!r}, which was not applied"
+        for x in (listed if isinstance(listed, list) else ())
+        if isinstance(x, dict) and x.get("optional") is False and x.get("name") not in _UNDERSTOOD
+    ]
 
 
 def _in_array_order(path: Path, members: list[Member]) -> list[Member]:
@@ -74,7 +100,7 @@ def _in_array_order(path: Path, members: list[Member]) -> list[Member]:
     return [members[index] for index in np.argsort(places)]
 
 
-def _segments(member: Member) -> list[_Segment]:
+def _segments(member: Member, notes: list[str]) -> list[_Segment]:
     fields, origin = member.meta["global"], f"{member.name} in {member.path}"
     kind = re.fullmatch(r"([cr])([fiu])(8|16|32|64)(?:_([lb])e)?", fields["core:datatype"])
     if not kind or (kind[3] != "8" and not kind[4]):
@@ -92,10 +118,15 @@ def _segments(member: Member) -> list[_Segment]:
     offset = fields.get("core:offset", 0)
     first = offset if starts[0] >= offset else 0
     headers = [capture.get("core:header_bytes", 0) for capture in captures]
-    size = len(member.extent) - sum(headers) - fields.get("core:trailing_bytes", 0)
-    count, left_over = divmod(size, frame)
+    size = len(member.extent) - fields.get("core:trailing_bytes", 0)
+    # The specification has applications ignore a capture of samples that do not exist.
+    while len(starts) > 1 and (starts[-1] - first) * frame + sum(headers) >= size:
+        del captures[-1], headers[-1]
+        if (starts.pop() - first) * frame + sum(headers) > size:
+            notes.append(f"{origin} lists a capture past its last sample, and may be cut off")
+    count, left_over = divmod(size - sum(headers), frame)
     ends = (
-        x["core:sample_start"] + x.get("core:sample_count", 0)
+        x.get("core:sample_start", 0) + x.get("core:sample_count", 0)
         for x in member.meta.get("annotations", ())
     )
     if left_over or starts[-1] - first >= count or any(end > offset + count for end in ends):
@@ -103,20 +134,23 @@ def _segments(member: Member) -> list[_Segment]:
 
     segments = []
     inherited: dict[str, Any] = {}
+    time = starts[0] - first + offset
     for index, (capture, start, stop) in enumerate(
         zip(captures, starts, [*starts[1:], first + count], strict=True)
     ):
-        inherited |= {
-            k: capture[k] for k in ("core:frequency", "spatial:element_geometry") if k in capture
-        }
+        if any(key in capture for key in _APERTURE[:2]):  # The two say the same in two ways.
+            inherited = {key: x for key, x in inherited.items() if key not in _APERTURE[:2]}
+        lasting = ("core:frequency", "spatial:element_geometry", *_APERTURE)
+        inherited |= {key: capture[key] for key in lasting if key in capture}
         place = member.extent.start + sum(headers[: index + 1]) + (start - first) * frame
-        time = capture.get("core:global_index", start - first + offset)
+        time = capture.get("core:global_index", time)
         if stop > start:
             samples = samples_at(member.path, place, part, (stop - start, *width), zero)
             samples = _aligned(origin, samples, capture.get("spatial:phase_offset", 0))
             segments.append(
                 _Segment(inherited | capture, range(time, time + stop - start), samples)
             )
+        time += stop - start
     return segments
 
 
@@ -129,10 +163,8 @@ def _aligned(origin: str, samples: Stored, degrees: float) -> Stored:
     return samples._replace(read=lambda *slices: samples.read(*slices) * turn)
 
 
-def _shared(streams: list[list[_Segment]]) -> list[Stored]:
-    """The stretches of time that all streams have, each with all their channels."""
-    if len(streams) == 1:
-        return [segment.samples for segment in streams[0]]
+def _shared(streams: list[list[_Segment]]) -> list[tuple[range, list[_Segment]]]:
+    """The stretches of time that all streams have, each with its capture in every stream."""
     shared: list[tuple[range, list[_Segment]]] = [(x.times, [x]) for x in streams[0]]
     for stream in streams[1:]:
         shared = [
@@ -141,7 +173,7 @@ def _shared(streams: list[list[_Segment]]) -> list[Stored]:
             for x in stream
             if (both := range(max(times.start, x.times.start), min(times.stop, x.times.stop)))
         ]
-    return [side_by_side([_cut(x, times) for x in segments]) for times, segments in shared]
+    return shared
 
 
 def _cut(segment: _Segment, times: range) -> Stored:
@@ -153,28 +185,40 @@ def _cut(segment: _Segment, times: range) -> Stored:
     return segment.samples._replace(shape=(len(kept), segment.samples.shape[1]), read=read)
 
 
+def _mounting(
+    samples: range, members: list[Member], segments: list[_Segment], collection: dict[str, Any]
+) -> Mounting:
+    """The boresight is +x, with +y on its left. A line gives no bearing, and is left as it is."""
+    positions, boresight = _geometry(members, segments, collection), np.array([1.0, 0, 0])
+    fields = {key: value for x in reversed(segments) for key, value in x.fields.items()}
+    aperture = fields.get("spatial:aperture_bearing", {})
+    azimuth = aperture.get("azimuth", fields.get("spatial:aperture_azimuth"))
+    elevation, roll = aperture.get("elevation", 0), fields.get("spatial:aperture_rotation", 0)
+    bearing = (azimuth, elevation, roll) if azimuth is not None or elevation or roll else None
+    if positions is None or np.linalg.matrix_rank(positions - positions[0], rtol=1e-3) < 2:
+        return Mounting(samples, positions, boresight, bearing, False)
+    points = np.vstack([positions, boresight])
+    # Rolled right-handedly about the boresight, then raised, then turned to its azimuth.
+    for axes, degrees in (
+        ([1, 2], roll),
+        ([0, 2], elevation),
+        ([0, 1], 90 - (90 if azimuth is None else azimuth)),
+    ):
+        turned = points[:, axes] @ [1, 1j] * np.exp(1j * np.deg2rad(degrees))
+        points[:, axes] = np.column_stack([turned.real, turned.imag])
+    return Mounting(samples, points[:-1], points[-1], bearing, True)
+
+
 def _geometry(
-    members: list[Member], streams: list[list[_Segment]], collection: dict[str, Any]
+    members: list[Member], segments: list[_Segment], collection: dict[str, Any]
 ) -> np.ndarray | None:
-    """Turned so that +y is north, if the boresight's bearing is given and the array is no line."""
     points: list[Any] = []
-    for member, (first, *_) in zip(members, streams, strict=True):
-        channels = first.samples.shape[1]
-        listed = (
-            first.fields.get("spatial:element_geometry")
-            or collection.get("spatial:element_geometry")
-            or []
-        )
+    for member, segment in zip(members, segments, strict=True):
+        channels, key = segment.samples.shape[1], "spatial:element_geometry"
+        listed = segment.fields.get(key) or collection.get(key) or []
         index = member.meta["global"].get("spatial:channel_index", len(points))
         own = listed if len(listed) == channels else listed[index : index + channels]
-        if len(own) < channels or not all(len(x.get("point", ())) == 3 for x in own):
+        if len(own) < channels or not all("point" in element for element in own):
             return None
         points += [element["point"] for element in own]
-    positions, fields = np.array(points, float), streams[0][0].fields
-    bearing = fields.get("spatial:aperture_bearing", {}).get(
-        "azimuth", fields.get("spatial:aperture_azimuth")
-    )
-    if bearing is not None and np.linalg.matrix_rank(positions - positions[0], rtol=1e-3) > 1:
-        turned = (positions[:, 0] + 1j * positions[:, 1]) * np.exp(1j * np.deg2rad(90 - bearing))
-        positions[:, 0], positions[:, 1] = turned.real, turned.imag
-    return positions
+    return np.array(points, float)

@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from jaxdoa.files.text import MAX_TEXT_BYTES, check_file, read_text
+from jaxdoa.recordings.formats.sigmf_fields import checked_fields, checked_metadata
 
 _META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 
@@ -36,7 +37,7 @@ def find_members(
     return [_on_disk(path.with_suffix(_META))], {}
 
 
-def _parsed(path: Path) -> dict[str, Any]:
+def _parsed(path: Path) -> Any:
     return json.loads(read_text(path))
 
 
@@ -46,7 +47,7 @@ def _dataset_name(name: str, meta: dict[str, Any]) -> str:
 
 
 def _on_disk(path: Path) -> Member:
-    meta = _parsed(path)
+    meta = checked_metadata(path, _parsed(path))
     data = path.with_name(_dataset_name(path.stem, meta))
     if not data.exists():
         raise ValueError(f"{path} has no samples beside it; {data.name} is missing")
@@ -56,7 +57,7 @@ def _on_disk(path: Path) -> Member:
 def _collected(
     path: Path, content: dict[str, Any], find: Callable[[str], Member]
 ) -> tuple[list[Member], dict[str, Any]]:
-    fields = content["collection"]
+    fields = checked_fields(path, content["collection"])
     names = [x["name"] if isinstance(x, dict) else x[0] for x in fields.get("core:streams", [])]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"{path} must list each of its recordings once, in core:streams")
@@ -83,7 +84,7 @@ def _in_archive(path: Path, variable: str | None) -> tuple[list[Member], dict[st
             if len(names) != 1:
                 held = ", ".join(str(name.with_suffix("")) for name in metas) or "no recording"
                 raise ValueError(f"{path} has no one recording {wanted!r}; it holds {held}")
-            meta = parsed(names[0])
+            meta = checked_metadata(f"{names[0]} in {path}", parsed(names[0]))
             data = files.get(names[0].with_name(_dataset_name(names[0].stem, meta)))
             if data is None or data.offset_data + data.size > path.stat().st_size:
                 raise ValueError(f"{path} is cut off, or lacks the samples of {wanted}")

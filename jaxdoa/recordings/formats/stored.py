@@ -13,6 +13,16 @@ import numpy as np
 MAX_LOADED_BYTES = 2**28
 
 
+class Mounting(NamedTuple):
+    """How the array stood for a stretch of the recording."""
+
+    samples: range
+    positions: np.ndarray | None  # Metres: east, north and up if ``bearing`` was applied.
+    boresight: np.ndarray  # In the same axes.
+    bearing: tuple[Any, ...] | None  # The boresight's azimuth or None, elevation and roll.
+    is_applied: bool  # False for a line, and with no positions.
+
+
 class Stored(NamedTuple):
     """An array, and what its file says about it."""
 
@@ -28,6 +38,11 @@ class Stored(NamedTuple):
     start_time: float | None = None  # Seconds since 1970.
     gaps: tuple[range, ...] = ()  # Samples that some channel lacks, which are read as NaN.
     notes: tuple[str, ...] = ()  # What was left out or put right.
+    doubts: tuple[str, ...] = ()  # Why no angle can be trusted.
+    gains: np.ndarray | None = None  # Each channel's, from its polarity.
+    jumps: tuple[tuple[int, int], ...] = ()  # Those of a `Timeline`.
+    mountings: tuple[Mounting, ...] = ()
+    receiver: str = ""  # Its make, in lower case.
 
     def viewed(self, axes: Sequence[int]) -> "Stored":
         """With just these axes, in this order. Any others have length one."""

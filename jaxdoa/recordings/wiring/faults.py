@@ -19,7 +19,9 @@ def describe(
     """Faults that fit equally well. ``is_matched`` if the positions go by channel or by station."""
 
     def in_words(fault: Miswiring) -> str:
-        names = [f"{channels[m]}" + (f" ({stations[m]})" if stations else "") for m in fault.sensors]
+        names = [
+            f"{channels[m]}" + (f" ({stations[m]})" if stations else "") for m in fault.sensors
+        ]
         if fault.kind == "swapped":
             order, (first, second) = list(channels), fault.sensors
             order[first], order[second] = order[second], order[first]

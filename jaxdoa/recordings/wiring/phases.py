@@ -12,7 +12,9 @@ from jaxdoa.recordings.wiring.fitting import Versions, best_delays, direction_gr
 
 # When a fault explains the data far better. Misfits are shares of the signal, or squared radians.
 _LEAST_GAIN = 0.04  # Summed over the sensors. Phases that are 5 degrees off reach 0.03 at most.
-_FAR_BETTER = 3.0  # Times the misfit that is left, for one bin; less for many, whose luck evens out.
+_FAR_BETTER = (
+    3.0  # Times the misfit that is left, for one bin; less for many, whose luck evens out.
+)
 _CHANCE = 15.0  # Variances of the subspace's own error, which no fault among fifty gains by luck.
 _GOOD_FIT = 0.11  # With the fault mended; and more, as far as the sensors are incoherent.
 _MAX_ALTERNATIVES = 4
@@ -76,7 +78,9 @@ def miswirings(seen: Observation) -> list[Miswiring]:
 
     luck = signal.independent_bins**-0.5
     # A coherent echo ripples the amplitudes as much as the phases, and a fault does not.
-    is_plain = before - misfits > np.maximum(least, _FAR_BETTER * luck * (misfits + signal.ripple / 2))
+    is_plain = before - misfits > np.maximum(
+        least, _FAR_BETTER * luck * (misfits + signal.ripple / 2)
+    )
     is_plain &= misfits < _GOOD_FIT + 3 * signal.incoherence
     is_plain &= misfits <= (1 + luck) * misfits.min() + least / 2
     is_late = versions.is_late[1:].any(1)

@@ -1,0 +1,213 @@
+"""The columns of a table that say where the sensors are."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdoa.files.geodesy import local_positions
+from jaxdoa.files.headings import Unit, declared_length, parse_headings, unit_in
+from jaxdoa.files.table import Column, Table, quoted
+
+_AXES = (("x", "east"), ("y", "north"), ("z", "height", "elevation", "depth"))
+RELEVANT = (*sum(_AXES, ()), "gain", "phase", "real", "imag", "delay", "polarity", "dip")
+
+_AGREEMENT = 0.02  # Of the array's width.
+_PART = r"(\d+\.?\d*)"
+_SEXAGESIMAL = re.compile(
+    rf"""([-+]?){_PART}(?:[°º˚D: ] ?(?:{_PART}(?:[′'’M: ] ?(?:{_PART}[″"”'′]*)?)?)?)?"""
+)
+
+
+class Coordinates(NamedTuple):
+    """A row for each of the table's."""
+
+    values: np.ndarray  # Lengths; or latitude, longitude and height.
+    unit: str | None  # "metres", "wavelengths" or "degrees", if the table says which.
+    columns: list[Column]
+    in_words: str  # Of the unit as it was written.
+
+
+def upright(table: Table) -> Table:
+    """Turned, if its rows are the axes."""
+    names = {heading.name for heading in parse_headings(table.columns[0].cells[:4])}
+    is_sideways = names <= {*sum(_AXES, ()), "latitude", "longitude"} and len(table.columns) > 2
+    return table.transposed() if is_sideways and len(names) == len(table.lines) else table
+
+
+def coordinates_in(table: Table) -> Coordinates:
+    """By the headings; or, with none that name an axis, every column of numbers in turn."""
+    flat = [table.find(*names) for names in _AXES[:2]]
+    names = {column.name for column in table.columns}
+    on_earth = _geographic(table) if {"latitude", "longitude"} <= names else None
+    if on_earth and not any(flat):
+        return on_earth
+    if not any(flat) and not table.find("z"):
+        return _unnamed(table)
+    local = _cartesian(table, flat)
+    return _either(table, local, on_earth) if on_earth else local
+
+
+def looks_like_degrees(values: np.ndarray) -> bool:
+    """Whether the first two columns could be places that are close together on the Earth."""
+    if values.ndim < 2 or values.shape[1] < 2:
+        return False
+    sizes, spreads = abs(values[:, :2]).max(0), np.ptp(values[:, :2], axis=0)
+    return bool(sizes.min() <= 90 and 10 * spreads.max() < sizes.max() <= 360)
+
+
+def _unnamed(table: Table) -> Coordinates:
+    columns = table.data()
+    is_numbered = all(column.heading.text.isdecimal() for column in columns)
+    if table.has_header and len(columns) > 1 and not is_numbered:
+        raise _unnamed_error(table)
+    values = table.reals(columns)
+    if table.has_header and len(columns) == 1:
+        table.check_unit(columns[0], "length", "wavelength")
+    first = [cell for cell in columns[0].cells if cell.isdecimal()]
+    is_counting = len(first) == len(values) > 2 and (np.diff(values[:, 0]) == 1).all()
+    if is_counting and values[0, 0] <= 1 and 1 < len(columns) < 4 and (values[:, 1:] % 1).any():
+        table.warn("the first column was taken as x; if it numbers the rows, add a header")
+    unit = columns[0].heading.unit or _unit_of_all(table)
+    return _in_unit(values, [unit] * len(columns), columns)
+
+
+def _cartesian(table: Table, flat: list[Column | None]) -> Coordinates:
+    height, default = table.find(*_AXES[2]), _unit_of_all(table)
+    if flat[0] and "easting" in flat[0].heading.text.lower():  # Map grids are in metres.
+        default = default or unit_in("m")
+    units = {column: column.heading.unit or default for column in (*flat, height) if column}
+    kinds = {column: unit and unit.kind for column, unit in units.items()}
+    if height and height.name != "z" and len(set(kinds.values())) > 1:
+        is_metres = {x and x.size for column, x in units.items() if column != height} == {1}
+        if is_metres and not units[height]:
+            units[height] = unit_in("m")
+        else:  # `Table.account_for` names it.
+            del units[height]
+            height = None
+    columns, others = list(units), [x for x in table.columns if x.name is None and x.varies]
+    for column in columns:
+        if column.heading.unit and column.heading.number is not None:
+            raise ValueError(f"{table.path}: the unit of {quoted([column])} is not understood")
+        table.check_unit(column, "length", "wavelength")
+    if len({unit and unit.kind for unit in units.values()}) > 1 or (len(columns) == 1 and others):
+        raise _unnamed_error(table)
+    values = table.reals(columns) * [column.heading.sign for column in columns]
+    width = np.ptp(values, axis=0).max()
+    if not height and (small := [x for x in others if _spread(table, x) <= width]):
+        table.warn(f"{quoted(small)} was not understood, and not used; a height is named z")
+    found = _in_unit(values, list(units.values()), columns)
+    if len(columns) == 1:
+        return found
+    places = [axis for axis, column in enumerate((*flat, height)) if column]
+    return found._replace(values=found.values @ np.eye(places[-1] + 1)[places])
+
+
+def _spread(table: Table, column: Column) -> float:
+    try:
+        return float(np.ptp(table.reals([column])))
+    except ValueError:
+        return np.inf
+
+
+def _unnamed_error(table: Table) -> ValueError:
+    return ValueError(
+        f"{table.path} has the columns {quoted(table.columns)}; name the coordinates x, y and z, "
+        "or latitude and longitude, and give a unit for all of them or for none"
+    )
+
+
+def _unit_of_all(table: Table) -> Unit | None:
+    """From a column of units, or from the title."""
+    if column := table.find("unit"):
+        units = set(map(unit_in, column.cells))
+        if len(units) == 1 and (unit := units.pop()) and unit.kind in ("length", "wavelength"):
+            return unit
+        if "scale" not in column.heading.text.lower():
+            raise ValueError(f"{table.path}: {quoted([column])} must hold one unit of length")
+    header = {column.heading.text for column in table.columns} - {""}
+    titles = [title for title in table.titles if not (header and all(x in title for x in header))]
+    return next(filter(None, map(declared_length, titles)), None)
+
+
+def _in_unit(values: np.ndarray, units: list[Unit | None], columns: list[Column]) -> Coordinates:
+    known = [unit for unit in units if unit]
+    if not known:
+        return Coordinates(values, None, columns, "with no unit")
+    return Coordinates(
+        values * [unit.size for unit in known],
+        "metres" if known[0].kind == "length" else "wavelengths",
+        columns,
+        "in " + " and ".join(dict.fromkeys(unit.name for unit in known)),
+    )
+
+
+def _geographic(table: Table) -> Coordinates:
+    (latitudes, first), (longitudes, second) = (
+        _degrees(table, *kind) for kind in (("latitude", "NS"), ("longitude", "EW"))
+    )
+    heights, columns = np.zeros(len(latitudes)), first + second
+    height = table.find("height", "elevation", "z", "depth")
+    if height and all(height.cells):
+        table.check_unit(height, "length")
+        size = height.heading.unit.size if height.heading.unit else 1
+        heights, columns = (
+            table.reals([height])[:, 0] * size * height.heading.sign,
+            [*columns, height],
+        )
+    values = np.column_stack([latitudes, longitudes, heights])
+    return Coordinates(values, "degrees", columns, "in degrees")
+
+
+def _degrees(table: Table, name: str, hemispheres: str) -> tuple[np.ndarray, list[Column]]:
+    """From one column, or from degrees, minutes, seconds and a hemisphere in several."""
+    parts = [x for x in table.columns if x.name == name and x.heading.unit]
+    parts = [x for x in parts if x.heading.unit and x.heading.unit.name in ("minutes", "seconds")]
+    letters = [x for x in table.columns if {cell.upper() for cell in x.cells} <= set(hemispheres)]
+    letters = [x for x in letters if x.name != "channel"][:1]
+    rest = table._replace(columns=[x for x in table.columns if x not in parts + letters])
+    if not (whole := rest.find(name)):
+        raise ValueError(f"{table.path} needs a column of the {name} in degrees")
+    written = [_sexagesimal(cell, hemispheres) for cell in whole.cells]
+    plain = whole._replace(cells=tuple(cell for cell, _ in written))
+    sizes = abs(table.in_degrees(whole, table.reals([plain])[:, 0]))
+    sizes += sum(abs(table.in_degrees(x, table.reals([x])[:, 0])) for x in parts)
+    is_negative = np.array([cell.lstrip("'").startswith(("-", "–")) for cell in plain.cells])
+    sides = [side for _, side in written] if not letters else letters[0].cells
+    is_named = np.array(
+        [x.upper() == hemispheres[1] or (not x and whole.heading.sign < 0) for x in sides]
+    )
+    if (is_negative & (is_named | np.array(sides, bool))).any():
+        raise ValueError(
+            f"{table.path}: {quoted([whole])} has both a hemisphere and a minus sign; keep one"
+        )
+    return np.where(is_negative | is_named, -sizes, sizes), [whole, *parts, *letters]
+
+
+def _sexagesimal(cell: str, hemispheres: str) -> tuple[str, str]:
+    """``40°30′N`` as ``40.5`` and ``N``. Anything else is left to be read as a number."""
+    text, side = cell.upper().replace(",", "."), ""
+    if match := re.fullmatch(rf"([{hemispheres}]?) ?(.*?) ?([{hemispheres}]?)", text):
+        text, side = match[2], match[1] + match[3]
+    parts = _SEXAGESIMAL.fullmatch(text)
+    if not parts or len(side) > 1 or (not side and text == parts[1] + parts[2]):
+        return cell, ""
+    degrees, minutes, seconds = (float(part or 0) for part in parts.groups()[1:])
+    if max(minutes, seconds) > 60:
+        return cell, ""
+    return f"{parts[1]}{degrees + minutes / 60 + seconds / 3600:.12f}", side
+
+
+def _either(table: Table, local: Coordinates, on_earth: Coordinates) -> Coordinates:
+    """Of lengths and degrees in one table: the lengths, unless they contradict the degrees."""
+    metres = local_positions(on_earth.values)[:, :2]
+    if not (width := np.ptp(metres, axis=0).max()) or local.values.shape[1] < 2:
+        return local
+    lengths = local.values[:, :2]
+    if abs(lengths - lengths.mean(0) - metres).max() <= _AGREEMENT * width:
+        return local
+    used, unused = (local, on_earth) if local.unit else (on_earth, local)
+    if not np.allclose(lengths, on_earth.values[:, 1::-1], rtol=0, atol=1e-4):
+        kept, left = quoted(used.columns[:2]), quoted(unused.columns[:2])
+        table.warn(f"{left} disagree with {kept}, which were used")
+    return used
