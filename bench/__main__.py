@@ -13,6 +13,7 @@ from bench import (
     startup,
     throughput,
     trust,
+    wiring,
 )
 from jaxdoa.timing import describe_device
 
@@ -25,6 +26,7 @@ SECTIONS = {
     "accuracy": accuracy.run,
     "trust": trust.run,
     "rooms": rooms.run,
+    "wiring": wiring.run,
     "compilers": compilers.run,
 }
 

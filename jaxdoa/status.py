@@ -83,7 +83,8 @@ _MESSAGES = {
     ),
     Status.POOR_FIT: (
         "There is a signal, but no such waves at this array explain it. Check the order and the "
-        "signs of the channels, the positions and their units, the speed or the frequency, and "
-        "the calibration. A strong echo or a very near source does this too."
+        "signs of the channels, the positions and their units, the speed or the frequency, the "
+        "calibration, and the limits of the search. A strong echo or a very near source does "
+        "this too."
     ),
 }

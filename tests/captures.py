@@ -1,5 +1,7 @@
 """Write one recording in every format, each with that format's own library."""
 
+import struct
+
 import h5py
 import numpy as np
 import obspy
@@ -58,6 +60,17 @@ def write_sigmf(stem, x, datatype, dtype):
     meta.add_capture(0, {"core:frequency": CARRIER})
     meta.tofile(f"{stem}.sigmf-meta")
     return meta
+
+
+def heimdall_frame(samples, frame_type=0, number=0, seconds=None, rate=1_200_000, is_synced=True):
+    header = bytearray(1024)
+    struct.pack_into("<II16sII", header, 0, 0x2BF7B95A, frame_type, b"kraken", 0, len(samples))
+    struct.pack_into("<QQQI", header, 40, 433_000_000, 2_400_000, rate, samples.shape[1])
+    time = 0 if seconds is None else round(1000 * (1.7e9 + seconds))
+    struct.pack_into("<QII", header, 72, time, number, number)
+    struct.pack_into("<II", header, 96, 3, 32)
+    struct.pack_into("<II", header, 236, is_synced, is_synced)
+    return bytes(header) + samples.astype("<c8").tobytes()
 
 
 def write_baseband(folder, x):

@@ -1,8 +1,11 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
 import jaxdoa
 from jaxdoa import plot
+from jaxdoa.search.region import Region
 from tests import captures, reference
 
 
@@ -32,3 +35,26 @@ def test_spectra_and_tracks_show_their_errors(tmp_path):
     ):
         with pytest.raises(ValueError, match=r"plot_|window="):
             draw(given)
+
+
+@pytest.mark.parametrize("slowness", [None, 4.0])
+def test_a_compass_plot_has_compass_axes(slowness):
+    def spectrum(points):
+        azimuths = points[..., 0] if slowness else points
+        return 1.01 + np.cos(np.deg2rad(azimuths - 199))
+
+    layout = jaxdoa.uca(5, 0.3).layout
+    fields = dict.fromkeys(field.name for field in dataclasses.fields(jaxdoa.Bearings)[:-2])
+    fields |= {"angles": np.array([199.0]), "std": np.ones(1), "status": np.array(0)}
+    fields |= {"slowness": np.array([3.0]), "slowness_std": np.ones(1)} if slowness else {}
+    region = Region(layout, (0, 360), None, None if slowness else 0, (), slowness)
+    found = jaxdoa.Bearings(**fields | {"region": region, "spectrum": spectrum})
+    axes = plot.plot_spectrum(found, compass=True).axes[0]
+    assert "Bearing" in axes.get_xlabel()
+    if slowness:
+        assert axes.get_theta_direction() == -1 and axes.get_theta_offset() == np.pi / 2
+        (mesh,) = axes.collections
+        along, levels = np.rad2deg(mesh.get_coordinates()[0, :, 0]), mesh.get_array()[0]
+    else:
+        along, levels = axes.lines[0].get_data()
+    assert along[levels.argmax()] == pytest.approx(251, abs=0.5)

@@ -45,21 +45,30 @@ def _gains(table: Table) -> tuple[Phasors, list[Column]]:
     parts = [column for column in table.columns if column.name in ("real", "imag")]
     if any(column.name == "imag" for column in parts):
         return cartesian(table, parts), parts
-    if len(table.lines) == 1 or not (table.find("gain") or table.find("phase")):
+    sizes = [x for x in table.columns if x.name == "gain"] or _unnamed_in(table, "level", None)
+    phases = [x for x in table.columns if x.name == "phase"]
+    phases = phases or _unnamed_in(table, "angle", None, "angle", "phi")
+    if not sizes and not phases:
         columns = table.data()
-        unit = columns[0].heading.unit
-        sizes = [x for x in columns if x.name == "gain" or (unit and unit.kind == "level")]
-        phases = [x for x in columns if x.name == "phase" or (unit and unit.kind == "angle")]
-        if sizes or phases:
-            return polar(table, sizes, phases), sizes + phases
-        if unit or {column.name for column in columns} - {None, "real", "label"}:
+        if any(x.heading.unit or x.name not in (None, "real", "label") for x in columns):
             raise _unclear(table)
         return Phasors(table.numbers(columns), [x.heading.number for x in columns]), columns
-    sizes, phases = ([x] if (x := table.find(name)) else [] for name in ("gain", "phase"))
-    # With one of the two missing, a column that is not understood may be the other.
-    if not (sizes and phases) and any(x.varies for x in table.columns if x.name is None):
-        raise _unclear(table)
+    if len(table.lines) > 1:  # Of several, the one whose heading is wholly understood.
+        sizes, phases = (
+            [x for x in own if not x.heading.unknown] or own for own in (sizes, phases)
+        )
+    others = [x for x in table.columns if x.name is None and x not in sizes + phases and x.varies]
+    if others and not (sizes and phases):  # It may be the part that is missing.
+        table.warn(f"{quoted(others)} was not understood, and not used")
     return polar(table, sizes, phases), sizes + phases
+
+
+def _unnamed_in(table: Table, kind: str, *names: str | None) -> list[Column]:
+    """The columns that only their unit shows to be gains or phases; all of a row, or else one."""
+    found = [x for x in table.columns if x.name in names and x.heading.unit]
+    found = [x for x in found if x.heading.unit and x.heading.unit.kind == kind]
+    is_alone = len(table.data()) == 1 or len(table.lines) == 1
+    return [column for column in found if is_alone or not column.heading.unknown]
 
 
 def _unclear(table: Table) -> ValueError:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ def _content(path: Path) -> tuple[list[Line], set[int], str | None]:
     """The lines that hold something, which are comments, and the delimiter if it is declared."""
     lines: list[Line] = []
     comments, delimiter = set(), None
-    for number, text in enumerate(read_text(path).split("\n"), 1):
+    for number, text in _lines(read_text(path)):
         comment = re.match(r"\s*(?:#|%|//)(.*)", text)
         if declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', text, re.IGNORECASE):
             delimiter = declared[1]
@@ -62,12 +63,21 @@ def _content(path: Path) -> tuple[list[Line], set[int], str | None]:
             if comment[1].strip(" \t#%"):
                 lines.append((number, comment[1].lstrip("#%")))
                 comments.add(number)
-        elif not re.fullmatch(r'[ \t,;|"]*|[-+=:| ]*(--|==)[-+=:| ]*|```.*', text):
+        elif not re.fullmatch(r'[ \t,;|"]*|-(?:[ \t,;]+-)+|[-+=:| ]*(--|==)[-+=:| ]*|```.*', text):
             is_remarked = " # " in text.replace("\t", " ") and _has_numbers(text)
             lines.append((number, re.sub(r"\s+#\s.*", "", text) if is_remarked else text))
     if len(lines) == len(comments):
         raise ValueError(f"{path} holds no numbers")
     return lines, comments, delimiter
+
+
+def _lines(text: str) -> Iterator[Line]:
+    """A quoted cell may run over several."""
+    pattern = r'(?:(?<=[,;\t])|^)"[^"]{1,4096}"(?=[,;\t]|$)'
+    number = 1
+    for line in re.sub(pattern, lambda x: x[0].replace("\n", "\0"), text, flags=re.M).split("\n"):
+        yield number, line.replace("\0", " ")
+        number += 1 + line.count("\0")
 
 
 def _under_known_header(
@@ -91,15 +101,18 @@ def _under_known_header(
         if len(header) + 1 == len(first) and first[0] == "1":  # R leaves its row names unnamed.
             header = ["", *header]
         if _heads(header, first, delimiter):
-            rest = [other for other in plain if other[0] >= following[has_units][0]]
-            return header, [row for row in _split(rest, delimiter) if any(row[1])], delimiter
+            rest = _split([x for x in plain if x[0] >= following[has_units][0]], delimiter)
+            rows = [(line, _with_one_remark(cells, len(header))) for line, cells in rest]
+            return header, [row for row in rows if any(row[1])], delimiter
         if line[0] not in comments and _has_numbers(line[1]) and line != plain[0]:
             break
     return None
 
 
 def _heads(header: list[str], first: list[str], delimiter: str) -> bool:
-    if len(header) < max(2, len(first)) or (delimiter == " " and len(header) != len(first)):
+    # A remark at the end of a line may hold the delimiter.
+    is_overfull = len(first) > len(header) > 0 and not is_word(first[len(header) - 1])
+    if len(header) < 2 or is_overfull or (delimiter == " " and len(header) > len(first)):
         return False
     numbers = [cell for cell in header if number_in(cell) is not None]
     counted = sorted(int(cell) for cell in numbers if cell.isdecimal() and len(cell) < 6)
@@ -112,6 +125,11 @@ def _heads(header: list[str], first: list[str], delimiter: str) -> bool:
         heading.name not in (None, "remark", *LABELS) and re.match(r"[-+(.NSEW ]*\d", cell)
         for heading, cell in zip(headings, first, strict=False)
     )
+
+
+def _with_one_remark(cells: list[str], width: int) -> list[str]:
+    is_overfull = len(cells) > width and is_word(cells[width - 1])
+    return [*cells[: width - 1], " ".join(cells[width - 1 :])] if is_overfull else cells
 
 
 def _regrouped(text: str, words: list[str], width: int) -> list[str]:
@@ -242,6 +260,8 @@ def _first_data_row(path: Path, rows: list[Row]) -> int:
         is_slip |= any(
             _MISSING.fullmatch(c) or re.fullmatch(r"(\w+ )?[-+]?\d+[.,]\d+", c) for c in filled
         )
+        kinds, kinds_below = ([number_in(cell) is None for cell in x] for x in (cells, below))
+        is_slip |= numeric > 0 and kinds == kinds_below
         # "Array 7" is a title, unless the rows below start with words too.
         is_title = re.fullmatch(r"[^\W\d]{4,}:?", cells[0]) and below and not is_word(below[0])
         if len(cells) == width and is_slip and not (is_title and numeric < 2):

@@ -6,11 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdoa.files.geodesy import local_positions
-from jaxdoa.files.headings import Unit, declared_length, parse_headings, unit_in
+from jaxdoa.files.headings import (
+    LABELS,
+    LENGTHS,
+    Unit,
+    declared_length,
+    mentioned_length,
+    parse_headings,
+    unit_in,
+)
 from jaxdoa.files.table import Column, Table, quoted
 
 _AXES = (("x", "east"), ("y", "north"), ("z", "height", "elevation", "depth"))
-RELEVANT = (*sum(_AXES, ()), "gain", "phase", "real", "imag", "delay", "polarity", "dip")
+RELEVANT = (*sum(_AXES, ()), "gain", "phase", "real", "imag", "delay", "polarity", "active", "dip")
 
 _AGREEMENT = 0.02  # Of the array's width.
 _PART = r"(\d+\.?\d*)"
@@ -30,9 +38,12 @@ class Coordinates(NamedTuple):
 
 def upright(table: Table) -> Table:
     """Turned, if its rows are the axes."""
-    names = {heading.name for heading in parse_headings(table.columns[0].cells[:4])}
-    is_sideways = names <= {*sum(_AXES, ()), "latitude", "longitude"} and len(table.columns) > 2
-    return table.transposed() if is_sideways and len(names) == len(table.lines) else table
+    if len(table.lines) > 4 or len(table.columns) < 3:
+        return table
+    names = [heading.name for heading in parse_headings(table.columns[0].cells)]
+    axes = names[names[0] in LABELS :]
+    is_sideways = axes and set(axes) <= {*sum(_AXES, ()), "latitude", "longitude"}
+    return table.transposed() if is_sideways and len(set(axes)) == len(axes) else table
 
 
 def coordinates_in(table: Table) -> Coordinates:
@@ -63,7 +74,7 @@ def _unnamed(table: Table) -> Coordinates:
         raise _unnamed_error(table)
     values = table.reals(columns)
     if table.has_header and len(columns) == 1:
-        table.check_unit(columns[0], "length", "wavelength")
+        table.check_unit(columns[0], *LENGTHS)
     first = [cell for cell in columns[0].cells if cell.isdecimal()]
     is_counting = len(first) == len(values) > 2 and (np.diff(values[:, 0]) == 1).all()
     if is_counting and values[0, 0] <= 1 and 1 < len(columns) < 4 and (values[:, 1:] % 1).any():
@@ -89,7 +100,7 @@ def _cartesian(table: Table, flat: list[Column | None]) -> Coordinates:
     for column in columns:
         if column.heading.unit and column.heading.number is not None:
             raise ValueError(f"{table.path}: the unit of {quoted([column])} is not understood")
-        table.check_unit(column, "length", "wavelength")
+        table.check_unit(column, *LENGTHS)
     if len({unit and unit.kind for unit in units.values()}) > 1 or (len(columns) == 1 and others):
         raise _unnamed_error(table)
     values = table.reals(columns) * [column.heading.sign for column in columns]
@@ -121,13 +132,20 @@ def _unit_of_all(table: Table) -> Unit | None:
     """From a column of units, or from the title."""
     if column := table.find("unit"):
         units = set(map(unit_in, column.cells))
-        if len(units) == 1 and (unit := units.pop()) and unit.kind in ("length", "wavelength"):
+        if len(units) == 1 and (unit := units.pop()) and unit.kind in LENGTHS:
             return unit
         if "scale" not in column.heading.text.lower():
             raise ValueError(f"{table.path}: {quoted([column])} must hold one unit of length")
     header = {column.heading.text for column in table.columns} - {""}
     titles = [title for title in table.titles if not (header and all(x in title for x in header))]
-    return next(filter(None, map(declared_length, titles)), None)
+    declared, named = (
+        next(filter(None, map(x, titles)), None) for x in (declared_length, mentioned_length)
+    )
+    if named and not declared and not any(x.heading.unit for x in table.columns):
+        table.warn(
+            f"the title speaks of {named.name}; if they are the unit, put it in the headings"
+        )
+    return declared
 
 
 def _in_unit(values: np.ndarray, units: list[Unit | None], columns: list[Column]) -> Coordinates:
@@ -155,6 +173,8 @@ def _geographic(table: Table) -> Coordinates:
             table.reals([height])[:, 0] * size * height.heading.sign,
             [*columns, height],
         )
+    elif height and any(height.cells):
+        table.warn(f"{quoted([height])} has empty cells, and so was not used")
     values = np.column_stack([latitudes, longitudes, heights])
     return Coordinates(values, "degrees", columns, "in degrees")
 
@@ -177,9 +197,13 @@ def _degrees(table: Table, name: str, hemispheres: str) -> tuple[np.ndarray, lis
     is_named = np.array(
         [x.upper() == hemispheres[1] or (not x and whole.heading.sign < 0) for x in sides]
     )
-    if (is_negative & (is_named | np.array(sides, bool))).any():
+    if (is_negative & ~is_named & np.array(sides, bool)).any():
         raise ValueError(
-            f"{table.path}: {quoted([whole])} has both a hemisphere and a minus sign; keep one"
+            f"{table.path}: {quoted([whole])} has a minus sign beside {hemispheres[0]}"
+        )
+    if (is_negative & is_named).any():
+        table.warn(
+            f"{quoted([whole])} has minus signs as well, which were taken as {hemispheres[1]}"
         )
     return np.where(is_negative | is_named, -sizes, sizes), [whole, *parts, *letters]
 

@@ -1,5 +1,6 @@
 """The one vocabulary of names and units by which every table's columns are found."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -56,6 +57,7 @@ _QUANTITIES = {
     "gain": "gain gains amplitude amp magnitude mag abs sensitivity scale response calibration cal",
     "delay": "delay lag latency",
     "polarity": "polarity sign inverted reversed",
+    "active": "active enabled used use valid disabled",
     "dip": "dip",
     "start": "start starttime ondate",
     "end": "end endtime offdate",
@@ -106,12 +108,14 @@ _UNITS = {
     }.items()
     for word in words.split()
 }
+LENGTHS = ("length", "wavelength")  # Kinds of unit.
 _ARCSECONDS = Unit("angle", 1 / 3600, "seconds")
 # These change nothing.
 _FILLERS = set(
     "in of the from at to above along pos position positions coord coords coordinate coordinates "  # noqa: SIM905
     "axis value values offset distance spacing local relative rel absolute measured true decimal "
     "wgs utm enu geodetic sea level ground msl asl amsl agl broadside arrival source part linear "
+    "array sensors mics microphones antennas elements stations ew "
     "lin complex mv v pa counterclockwise anticlockwise ccw".split()
 )
 _COMPASS = _by_word(
@@ -149,9 +153,16 @@ def unit_in(text: str) -> Unit | None:
 
 def declared_length(title: str) -> Unit | None:
     """The unit of length in a line such as "Positions in mm", "Units: cm" or "Array (m)"."""
-    marked = _words(re.sub(r"[(\[]", " in ", title))
-    units = (_UNITS.get(word) for before, word in zip(marked, marked[1:]) if before == "in")  # noqa: B905, RUF007
-    return next((x for x in units if x and x.kind in ("length", "wavelength")), None)
+    pairs = itertools.pairwise(_words(re.sub(r"[(\[]", " in ", title)))
+    units = (_UNITS.get(word) for before, word in pairs if before == "in")
+    return next((unit for unit in units if unit and unit.kind in LENGTHS), None)
+
+
+def mentioned_length(title: str) -> Unit | None:
+    """A unit of length anywhere in a line, unless it follows a number, as in "40 mm apart"."""
+    pairs = itertools.pairwise(["", *_words(title)])
+    units = (_UNITS.get(word) for before, word in pairs if len(word) > 1 and not before.isdecimal())
+    return next((unit for unit in units if unit and unit.kind in LENGTHS), None)
 
 
 def _words(text: str) -> list[str]:

@@ -27,6 +27,7 @@ def load_manifold(path: str | os.PathLike[str]) -> Manifold:
             f"{table.path} needs an angle in degrees on each line, and then each sensor's "
             "response: as 0.9+0.1j, or in columns named like re1,im1 or gain1,phase1_deg"
         )
+    directions = directions[:1] + [column for column in directions[1:] if column.varies]
     table.account_for(directions, ("frequency",))
     angles = [_angles(table, column) for column in directions]
     try:

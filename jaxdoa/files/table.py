@@ -16,6 +16,7 @@ from jaxdoa.files.cells import is_word, number_in, read_cells
 from jaxdoa.files.headings import LABELS, Heading, parse_headings
 
 _SUMMARIES = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
+_NO_DATA = (*LABELS, "remark", "time", "start", "end", "unit")
 
 
 class Column(NamedTuple):
@@ -64,7 +65,7 @@ class Table(NamedTuple):
         kept = [
             column
             for column in self.columns
-            if column.name not in (*LABELS, "remark", "time", "start", "end", "unit")
+            if (column.name not in _NO_DATA or isinstance(number_in(column.cells[0]), complex))
             and not all(is_word(cell) or not cell for cell in column.cells)
         ]
         if not kept and len(self.columns) > 1:
@@ -98,14 +99,13 @@ class Table(NamedTuple):
     def account_for(self, used: Iterable[Column], relevant: Collection[str]) -> None:
         """Name the words in ``used`` headings that were not understood, and what went unused."""
         used = list(used)
-        if unclear := [column for column in used if column.heading.unknown]:
+        if unclear := [x for x in used if x.heading.unknown and not self._may_be_a_title(x)]:
             words = dict.fromkeys(word for column in unclear for word in column.heading.unknown)
             self.warn(f"{', '.join(map(repr, words))} in {quoted(unclear)} was not understood")
         known = {column.cells for column in used}
         unused = [x for x in self.columns if x.name in relevant and x.cells not in known]
-        if unused := [
-            x for x in unused if x.varies or (x.name == "polarity" and len({*x.cells}) > 1)
-        ]:
+        is_flag = {x: x.name in ("polarity", "active") and len(set(x.cells)) > 1 for x in unused}
+        if unused := [column for column in unused if column.varies or is_flag[column]]:
             self.warn(f"{quoted(unused)} could change the angles, but was not used")
 
     def transposed(self) -> "Table":
@@ -118,6 +118,12 @@ class Table(NamedTuple):
     def warn(self, message: str) -> None:
         """Of this file."""
         warnings.warn(f"{self.path}: {message}", stacklevel=4)
+
+    def _may_be_a_title(self, column: Column) -> bool:
+        """Several words above a lone column, among which there is no place for a unit."""
+        text = column.heading.text
+        is_alone = len(self.columns) == 1 and not column.name
+        return is_alone and " " in text and not re.search(r"[(\[/]|\bin\b", text)
 
     def _check_decimal_marks(self, rows: list[tuple[int, tuple[str, ...]]]) -> None:
         commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell]
@@ -152,7 +158,12 @@ def read_table(path: Path) -> Table:
             line = next(line for line, cell in zip(lines, own, strict=True) if number_in(cell))
             raise ValueError(f"{path}, line {line}: there are more numbers than headings")
     columns = list(map(Column, headings, by_column))
-    return Table(path, columns, lines, bool(header), titles, delimiter == ";")
+    table = Table(path, columns, lines, bool(header), titles, delimiter == ";")
+    for title in () if header else titles[-1:]:
+        names = [x.name for x in parse_headings(re.split("[,;|\t]", title))]
+        if len(names) > 1 and sum(name not in (None, *_NO_DATA) for name in names) > 1:
+            table.warn(f"{title[:40]!r} does not fit the {len(columns)} columns, and was not used")
+    return table
 
 
 def quoted(columns: Iterable[Column]) -> str:

@@ -181,10 +181,10 @@ def _assess(
         (~is_valid, Status.INVALID_INPUT),
         (~is_real & is_silent(problem, fit), Status.NO_SIGNAL),
         (stands, given_status),
+        (is_on_edge(mesh.chart, fit.guess.points), Status.UNRESOLVED),
         (fits_poorly(problem, fit.guess), Status.POOR_FIT),
         (~is_real, Status.UNRESOLVED),
         (has_rival, Status.AMBIGUOUS),
-        (is_on_edge(mesh.chart, fit.guess.points), Status.UNRESOLVED),
         (is_imprecise(mesh.chart, fit.guess.points, std), Status.UNCERTAIN),
     )
     gains = jnp.exp(fit.guess.log_gains) if assumed.unknown_gains else jnp.ones_like(noise)

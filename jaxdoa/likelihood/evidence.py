@@ -40,7 +40,8 @@ _ELSEWHERE_DEGREES = 6.0
 _SAFE_LEAD = 100.0  # A χ² that no refitting of the other unknowns makes up.
 _LEAST_LEAK = 0.1  # The share of a source's beam that its rival must account for.
 _PLAIN_POWER = 8.0  # Standard errors above zero, from which a source needs no further test.
-_POOR_FIT = 0.11  # The variance of phases that are 19 degrees off: past any calibrated array's.
+POOR_FIT = 0.11  # The variance of phases that are 19 degrees off: past any calibrated array's.
+_STRAY_COHERENCE = 0.03  # Of real noise between sensors, such as a diffuse sky leaves.
 
 
 def chi_squared(freedom: Any, deviations: float) -> Any:
@@ -99,6 +100,7 @@ def fits_poorly(problem: Problem, guess: Guess) -> Array:
     vectors = mesh.response.vectors(mesh.chart.frame(guess.points).direction)
     if len(guess.log_gains):
         weights *= jnp.exp(guess.log_gains)
+    background = 1 / snapshots + _STRAY_COHERENCE**2
     freedom = 2 * jnp.maximum(live - guess.points.shape[1], 1)
 
     def is_poor(amplitudes: Array) -> Array:
@@ -107,8 +109,8 @@ def fits_poorly(problem: Problem, guess: Guess) -> Array:
         inside = matmul(adjoint(basis), received)
         outside = total(row_powers(reject(basis, received)))
         power = total(diagonal(inside)) + total(noise * row_powers(basis))
-        chance = power * (live - power) / snapshots * chi_squared(freedom, 3) / freedom
-        return outside - chance > _POOR_FIT * total(row_powers(inside))
+        chance = power * (live - power) * background * chi_squared(freedom, 3) / freedom
+        return outside - chance > POOR_FIT * total(row_powers(inside))
 
     heard = jnp.sqrt(jnp.maximum(diagonal(signal), 0))
     return lax.map(is_poor, paired(weights, heard)).all(0)

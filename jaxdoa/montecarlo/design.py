@@ -32,6 +32,7 @@ PRECISIONS = ("complex64", "complex128")
 
 # Trials are drawn in blocks, each from its own key. Changing this changes every stored result.
 _BLOCK_SIZE = 1000
+_MAX_CELLS = 5_000_000  # Their tallies take half a gigabyte, in memory and in each checkpoint.
 
 Method = dict[str, Any] | Callable[..., Any]
 
@@ -58,6 +59,12 @@ class Design:
         object.__setattr__(self, "seed", whole_number("seed", self.seed, least=0))
         if self.seed >= 2**32:
             raise ValueError(f"seed is {self.seed}; it must be below 2**32")
+        cells = self.scenario.draws * len(values) * max(len(self.methods), 1)
+        if cells > _MAX_CELLS:
+            raise ValueError(
+                f"draws is {self.scenario.draws:,}, and each has a tally for every value and "
+                f"method: {cells:,}, past the limit of {_MAX_CELLS:,}; ask for fewer draws"
+            )
         one_of("bound", self.bound, MODELS)
         one_of("precision", self.precision, PRECISIONS)
         if self.bound == "uncorrelated" and any(

@@ -21,8 +21,10 @@ def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
     write_atomically(Path(path), content.getvalue())
 
 
-def angle_label(region: Region) -> str:
+def angle_label(region: Region, compass: bool = False) -> str:
     """Of the first angle."""
+    if compass:
+        return "Bearing (degrees from north)"
     if region.has_azimuth:
         return "Azimuth (degrees)"
     return "Angle from broadside (degrees)" if region.is_line else "Angle (degrees)"

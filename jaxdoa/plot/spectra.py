@@ -23,14 +23,15 @@ Spectrum = Callable[[np.ndarray], Any]
 def plot_spectrum(found: Bearings, title: str = "", compass: bool = False) -> Figure:
     """The spectrum of what `estimate_recording` found, with each angle and its standard error.
 
-    For two angles this is `plot_sky`. ``compass`` labels the sources with their bearings.
+    For two angles this is `plot_sky`. ``compass`` draws bearings in place of azimuths.
     """
     if found.region.num_angles > 1:
         return plot_sky(found, title, compass)
-    spectrum, angles, std, labels = _marks(found, compass)
+    region, spectrum, angles, std, labels = _marks(found, compass)
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = figure.subplots()
-    marks = _draw_curve(axes, spectrum, found.region, angles[:, 0], color=COLOURS[6])
+    marks = _draw_curve(axes, spectrum, region, angles[:, 0], color=COLOURS[6])
+    axes.set_xlabel(angle_label(region, compass))
     for mark, error, label in zip(marks, np.nan_to_num(std[:, 0], posinf=360), labels, strict=True):
         axes.axvline(mark, color=COLOURS[5], lw=0.8, ls="--")
         axes.axvspan(mark - error, mark + error, color=COLOURS[5], alpha=0.2, lw=0)
@@ -45,7 +46,7 @@ def plot_sky(found: Bearings, title: str = "", compass: bool = False) -> Figure:
     if found.region.num_angles != 2:
         raise ValueError("a map needs two angles; for one, use plot_spectrum")
     figure = Figure(figsize=(6.4, 5.6), layout="constrained")
-    _draw_map(figure, found.region, *_marks(found, compass))
+    _draw_map(figure, *_marks(found, compass), compass)
     return titled(figure, title)
 
 
@@ -89,12 +90,15 @@ def plot_spectra(
     return titled(figure, title)
 
 
-def _marks(found: Bearings, compass: bool) -> tuple[Spectrum, np.ndarray, np.ndarray, list[str]]:
+def _marks(
+    found: Bearings, compass: bool
+) -> tuple[Region, Spectrum, np.ndarray, np.ndarray, list[str]]:
+    """What is drawn. With ``compass``, the first angle of all of it is the bearing."""
     if found.spectrum is None or found.status.ndim:
         raise ValueError(
             "this needs one estimate that has a source; for a track, use plot_bearings"
         )
-    (angles, std), (shown, _) = found.coordinates(), found.coordinates(compass)
+    angles, std = found.coordinates(compass)
     is_found = np.isfinite(angles).all(1)
     units = ["°", " s/km" if found.region.max_slowness else "°"]
     labels = [
@@ -104,9 +108,25 @@ def _marks(found: Bearings, compass: bool) -> tuple[Spectrum, np.ndarray, np.nda
             + unit
             for value, error, unit in zip(values, errors, units, strict=False)
         )
-        for values, errors in zip(shown[is_found], std[is_found], strict=True)
+        for values, errors in zip(angles[is_found], std[is_found], strict=True)
     ]
-    return found.spectrum, angles[is_found], std[is_found], labels
+    drawn = found.region, found.spectrum
+    drawn = _by_bearing(*drawn, found.north) if compass else drawn
+    return *drawn, angles[is_found], std[is_found], labels
+
+
+def _by_bearing(region: Region, spectrum: Spectrum, north: float) -> tuple[Region, Spectrum]:
+    low, high = region.span
+    first = 0 if high - low == 360 else (north - high) % 360
+
+    def at(points: np.ndarray) -> Any:
+        points = np.array(points, float)
+        bearings = points[..., 0] if region.num_angles > 1 else points
+        middle = (low + high) / 2
+        bearings[...] = np.clip(middle + (north - bearings - middle + 180) % 360 - 180, low, high)
+        return spectrum(points)
+
+    return region._replace(span=(first, first + high - low)), at
 
 
 def _draw_curve(
@@ -130,6 +150,7 @@ def _draw_map(
     found: np.ndarray,
     std: np.ndarray,
     labels: list[str],
+    compass: bool = False,
 ) -> None:
     low, high = second_range(region)
     fineness = int(np.clip(8 * region.layout.aperture, 90, 240)) if region.layout else 90
@@ -171,7 +192,7 @@ def _draw_map(
         )
     if not is_polar:
         axes.set(
-            xlabel=angle_label(region),
+            xlabel=angle_label(region, compass),
             ylabel=second_label(region),
             xlim=region.span,
             ylim=(low, high),
@@ -185,7 +206,10 @@ def _draw_map(
     axes.set_rgrids(
         place(0, rings[0])[1], map(rings[1].format, rings[0]), angle=67.5, color="white"
     )
-    caption = f"Azimuth, counter-clockwise from +x; rings of {second_label(region).lower()}"
+    if compass:
+        axes.set(theta_zero_location="N", theta_direction=-1)
+    around_it = "Bearing, clockwise from north" if compass else "Azimuth, counter-clockwise from +x"
+    caption = f"{around_it}; rings of {second_label(region).lower()}"
     axes.set(ylim=(0, high if region.max_slowness else 90), xlabel=caption)
     axes.grid(alpha=0.3)
 

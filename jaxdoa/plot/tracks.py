@@ -29,9 +29,8 @@ def plot_bearings(found: Bearings, title: str = "", compass: bool = False) -> Fi
         doubtful = times[~is_ok].ravel(), values[~is_ok].ravel()
         axes.plot(*doubtful, "x", color="0.6", markersize=4, label="status not ok")
         axes.grid(color="0.9")
-    label = "Bearing (degrees from north)" if compass else angle_label(region)
     is_round = region.has_azimuth and (compass or region.layout)
-    panels[0].set(ylabel=label, ylim=(0, 360) if is_round else region.span)
+    panels[0].set(ylabel=angle_label(region, compass), ylim=(0, 360) if is_round else region.span)
     if region.num_angles > 1:
         panels[1].set(ylabel=second_label(region), ylim=second_range(region))
     if np.isfinite(angles[~is_ok]).any():

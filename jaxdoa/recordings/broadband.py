@@ -114,9 +114,7 @@ class BroadbandAnalyser:
         """See `findings.Analyser`."""
         bins, scales = self._bins(summaries, dropped)
         votes, top, noise = self._votes(bins, summaries, dropped, count)
-        # The grid is too coarse to explain the phases of the bins above it.
-        bins = bins._replace(weights=np.where(bins.frequencies <= top, bins.weights, 0))
-        found = locate_sources(bins, votes, self.analysis, self._plan_at(top), count)
+        found = locate_sources(bins, votes, self.analysis, self._plan_at(top), count, top)
         angles, std, status = map(np.array, found)
         if self.options.slowness:
             angles[..., 1] *= self.options.slowness

@@ -5,47 +5,84 @@ That needs no geometry, and reverberation lowers the peak without moving it. So 
 the sources' own delays, against that peak, tells a wrong array from a room that merely echoes.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdoa.search.region import Region
+from jaxdoa.likelihood.evidence import POOR_FIT
 from jaxdoa.wideband.bins import BIN_OVERLAP, Bins, coherences_of
-from jaxdoa.wideband.frames import Analysis, module_of
+from jaxdoa.wideband.frames import Analysis, gaps_between, module_of
 
 _MAX_PAIRS = 64  # A larger array is judged by a sample of its pairs.
 _CHANCE_PEAK = 3.0  # Standard deviations, which noise reaches at its best delay.
-_LEAST_SHARE = 0.7  # Of the pairs' peaks.
-# With units that are wrong by a thousand, any wave seems to come from straight ahead.
-_ABSURD_ALIASING, _STRAIGHT_AHEAD = 100, 0.02
+_SCATTER = 0.35  # Of the incoherence. In simulated rooms a talker falls short by 0.25 at most.
+_ABSURD_ALIASING = (
+    100  # Times the aliasing frequency, as units that are wrong by 1000 put a signal.
+)
+# Of the time to cross the array: within 1 and 15 degrees of straight ahead.
+_NO_DELAY, _LITTLE_DELAY = 0.02, 0.25
+_LEAST_DIRECT = 0.1  # Of the diffuse field's power.
 
 
-def fits_poorly(bins: Bins, analysis: Analysis, region: Region, directions: Any) -> Any:
-    """For sources in ``directions (..., L, D)``, along the axes of `Analysis.coordinates`."""
-    xp, coordinates = module_of(bins.covariances), analysis.coordinates
-    coordinates = coordinates[:, : directions.shape[-1]].astype(directions.dtype)
-    leads = (directions[..., None, :] * coordinates[(None,) * (directions.ndim - 1)]).sum(-1)
-    is_poor = explained_share(bins, leads) < _LEAST_SHARE
-    if region.max_slowness:
-        return is_poor
-    typical = (bins.weights * bins.frequencies).sum(-1) / xp.maximum(bins.weights.sum(-1), 1e-30)
-    is_ahead = (xp.ptp(leads, -1) < _STRAIGHT_AHEAD * float(np.ptp(coordinates, 0).max())).all(-1)
-    return is_poor | (is_ahead & (typical > _ABSURD_ALIASING * analysis.aliasing))
+class Pairs(NamedTuple):
+    """P pairs of sensors in each of a batch of recordings."""
+
+    coherences: Any  # (..., F, P)
+    shares: Any  # (..., F), of the bins that were searched
+    waves: Any  # (..., L, F, P): the coherences that each source would have by itself
+    diffuse: Any  # (..., F, P): those of sound that comes from everywhere
+    reach: Any  # (..., L): each source's longest delay, over the longest that there can be
 
 
-def explained_share(bins: Bins, leads: Any) -> Any:
-    """One if each pair's peak lies at some source's delay. ``leads (..., L, M)`` are seconds."""
-    xp, pairs = module_of(bins.covariances), np.array(np.triu_indices(leads.shape[-1], 1))
-    first, second = pairs[:, :: -(-pairs.shape[1] // _MAX_PAIRS)]
-    shares = bins.weights / xp.maximum(bins.weights.sum(-1, keepdims=True), 1e-30)
-    spectra = coherences_of(bins.covariances)[..., first, second] * shares[..., None]
+def pairs_of(bins: Bins, analysis: Analysis, directions: Any, top: float) -> Pairs:
+    """For sources in ``directions (..., L, D)``, which were sought up to ``top`` hertz."""
+    xp, every = module_of(bins.covariances), np.array(np.triu_indices(len(analysis.delays), 1))
+    first, second = every[:, :: -(-every.shape[1] // _MAX_PAIRS)]
+    places = analysis.coordinates[:, : directions.shape[-1]].astype(directions.dtype)
+    gaps = gaps_between(places)[first, second]
+    delays, hertz = directions @ (places[first] - places[second]).T, bins.frequencies[..., None]
+    weights = xp.where(bins.frequencies <= float(top), bins.weights, 0)
+    return Pairs(
+        coherences_of(bins.covariances)[..., first, second],
+        weights / xp.maximum(weights.sum(-1, keepdims=True), 1e-30),
+        xp.exp(2j * np.pi * (delays[..., None, :] * hertz[..., None, :, :])),
+        xp.sinc(2 * hertz * gaps[(None,) * bins.frequencies.ndim]),
+        abs(delays).max(-1) / gaps.max(),
+    )
+
+
+def fits_poorly(pairs: Pairs, snapshots: Any) -> Any:
+    """Whether much of the pairs' peaks is missing at the sources' delays."""
+    xp, shares = module_of(pairs.coherences), pairs.shares
+    spectra = pairs.coherences * shares[..., None]
     padded = 2 ** int(np.ceil(np.log2(2 * shares.shape[-1])))
     peaks = abs(xp.fft.fft(spectra, padded, axis=-2)).max(-2)
+    found = (spectra[..., None, :, :] * pairs.waves.conj()).real.sum(-2).max(-2)
+    chance = _CHANCE_PEAK * (BIN_OVERLAP * (shares**2).sum(-1) / (2 * snapshots)) ** 0.5
+    missing = xp.maximum(peaks - chance[..., None], 0) * xp.maximum(peaks - found, 0)
+    squares = (peaks**2).mean(-1)
+    return missing.mean(-1) > squares * (POOR_FIT + _SCATTER * (1 - squares**0.5))
 
-    delays, spectra = leads[..., first] - leads[..., second], spectra[..., None, :, :]
-    phases = 2 * np.pi * delays[..., None, :] * bins.frequencies[..., None, :, None]
-    found = (spectra.real * xp.cos(phases) + spectra.imag * xp.sin(phases)).sum(-2)
-    chance = _CHANCE_PEAK * (BIN_OVERLAP * (shares**2).sum(-1) / (2 * bins.snapshots)) ** 0.5
-    plain = xp.maximum(peaks - chance[..., None], 0)
-    missed = xp.maximum(peaks - found.max(-2), 0)
-    return 1 - (plain * missed).sum(-1) / xp.maximum((peaks * peaks).sum(-1), 1e-30)
+
+def has_wrong_units(pairs: Pairs, bins: Bins, analysis: Analysis) -> Any:
+    """An array that seems a thousand times too large sees any wave straight ahead, and fits it."""
+    is_absurd = bins.frequencies > _ABSURD_ALIASING * analysis.aliasing
+    is_mostly = 2 * (bins.weights * is_absurd).sum(-1) > bins.weights.sum(-1)
+    return is_mostly & (pairs.reach < _NO_DELAY).all(-1)
+
+
+def is_diffuse(pairs: Pairs) -> Any:
+    """Whether a source straight ahead is only sound from everywhere, which has no delays either.
+
+    Each source is fitted to the coherences by least squares, together with such a field.
+    """
+
+    def mean(first: Any, second: Any) -> Any:
+        return ((first * second.conj()).real.mean(-1) * pairs.shares[..., None, :]).sum(-1)
+
+    seen, field = (x[..., None, :, :] for x in (pairs.coherences, pairs.diffuse))
+    of_wave, of_field, shared = mean(seen, pairs.waves), mean(seen, field), mean(pairs.waves, field)
+    # Where the array is too small to tell the two apart, the ridge lets the source have it.
+    direct = of_wave * (mean(field, field) + 0.01) - of_field * shared
+    is_faint = direct < _LEAST_DIRECT * (of_field - of_wave * shared)
+    return (is_faint & (pairs.reach < _LITTLE_DELAY)).any(-1)

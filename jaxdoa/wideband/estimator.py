@@ -112,7 +112,7 @@ def estimate_wideband(
     with np.errstate(invalid="ignore"):
         bins = weigh_bins(summed_spectra(*transform(frames, analysis.bins)), analysis)
     fit, votes = fit_bins(bins, analysis, count, method, top)
-    angles, _, status = locate_sources(bins, votes, analysis, search, count)
+    angles, _, status = locate_sources(bins, votes, analysis, search, count, top)
     xp = module_of(values)
     is_invalid = status == Status.INVALID_INPUT.value
     noise = xp.where(is_invalid[..., None], np.nan, xp.nansum(xp.asarray(fit.noise), axis=-2))

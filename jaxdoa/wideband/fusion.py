@@ -22,7 +22,7 @@ from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.small import abs2, ranks, scaled, take_ranked, total, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.search.charts import Chart, is_imprecise, is_on_edge
+from jaxdoa.search.charts import Chart, Sphere, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
 from jaxdoa.search.peaks import in_users_order, report
 from jaxdoa.search.plan import Extent, Search, Space
@@ -36,6 +36,9 @@ from jaxdoa.wideband.bins import BIN_OVERLAP
 _FLOOR = 0.02
 _HEARD_DEPTH = 0.4  # A source's null is deeper than this in the bins that hold it.
 _CHANCE_DEPTH = 0.02  # The same with one dimension to spare, where chance makes deep nulls.
+_LONE_DEPTH = 0.6  # For a lone source, which may lie deep in reverberation.
+_SAME_AZIMUTH = math.radians(10)
+_ECHO_DEPTH = 0.5  # Of the fused null. A source that is heard as clearly as this is no echo.
 _RIVAL_SHARE = 0.97  # Of the last source's height.
 _BANDS = 8  # Groups of bins, whose disagreement shows errors that neighbouring bins share.
 
@@ -165,6 +168,7 @@ def _fuse(mesh: Mesh, votes: Votes, count: int) -> Fused:
         found,
         can_alias=False,
     )
+    best = _echoes_last(frozen_mesh.chart, best)
     each = frozen.expand_votes(frozen_mesh.chart, best.points)
     status = _status(frozen_mesh, frozen, best, each.depth, count)
 
@@ -182,6 +186,20 @@ def _fuse(mesh: Mesh, votes: Votes, count: int) -> Fused:
     return jax.tree.map(lambda x: x[..., 0], fused)
 
 
+def _echoes_last(chart: Chart, best: Minima) -> Minima:
+    """A faint peak above or below a higher one is its echo off the ceiling or the floor."""
+    if not isinstance(chart, Sphere):
+        return best
+    azimuths = best.points[0]
+    is_in_line = jnp.cos(azimuths[:, None] - azimuths[None]) > math.cos(_SAME_AZIMUTH)
+    is_earlier = np.triu(np.ones((len(azimuths),) * 2, bool), 1)[..., None]
+    is_echo = (is_in_line & is_earlier).any(0) & (best.depth > _ECHO_DEPTH) & (chart.normal[2] == 1)
+    is_peak = best.is_peak & ~is_echo
+    marked = Minima.of(best.points, best.flattest, best.depth, is_peak, best.has_alias)
+    places = ranks(jnp.where(is_peak, best.depth, best.depth + 1e3))
+    return Minima(take_ranked(marked.rows, places, len(azimuths)))
+
+
 def _status(mesh: Mesh, null: FusedNull, best: Minima, depths: Array, count: int) -> Array:
     """Every source must be heard in its share of the votes, and be clear of the next peak."""
     shares, rank = null.votes.weights[None], null.votes.subspace.basis.shape[1]
@@ -190,6 +208,10 @@ def _status(mesh: Mesh, null: FusedNull, best: Minima, depths: Array, count: int
         is_heard, least = own < _HEARD_DEPTH / 4, 0.1 / count
     elif null.spare == 1 < count:
         is_heard, least = own < _CHANCE_DEPTH, 0.6
+    elif count == 1:
+        chance = (_LONE_DEPTH * null.spare / (null.spare + 1)) ** null.spare
+        luck = 4 * jnp.sqrt(BIN_OVERLAP * chance * abs2(shares).sum())
+        is_heard, least = own < _LONE_DEPTH, chance + jnp.clip(luck, 0.15, 0.4)
     else:
         is_heard, least = own < _HEARD_DEPTH, 0.3 / count
     # A vote speaks for as many sources as it holds: those that it is nearest to.

@@ -13,7 +13,7 @@ from jaxdoa.subspace.fit import Fit
 from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
 from jaxdoa.subspace.stopping import checked_stopping
 from jaxdoa.wideband.bins import Bins
-from jaxdoa.wideband.delays import fits_poorly
+from jaxdoa.wideband.delays import fits_poorly, has_wrong_units, is_diffuse, pairs_of
 from jaxdoa.wideband.frames import Analysis, module_of
 from jaxdoa.wideband.fusion import Votes, fuse
 
@@ -73,20 +73,28 @@ def _signal_ranks(covariances: Any, fit: Fit, analysis: Analysis) -> Any:
 
 
 def locate_sources(
-    bins: Bins, votes: Votes, analysis: Analysis, search: tuple[Region, Search], count: int
+    bins: Bins,
+    votes: Votes,
+    analysis: Analysis,
+    search: tuple[Region, Search],
+    count: int,
+    top: float,
 ) -> Located:
-    """Search the votes, and judge the result against all the ``bins`` that they came from."""
+    """Search the votes of `fit_bins`, and judge the result against the band's ``bins``."""
     (region, plan), xp = search, module_of(bins.covariances)
     found = fuse(votes, plan, count)
     angles, std, directions, peaks, is_on_edge, is_imprecise = map(xp.asarray, found)
     if region.is_level:
         is_imprecise = ~has_precise_azimuths(angles, std)
+    pairs = pairs_of(bins, analysis, directions, top)
+    has_speed = region.max_slowness is None  # Or else a wave may well have no delays.
     status = first_that_holds(
         (peaks == Status.INVALID_INPUT.value, Status.INVALID_INPUT),
         (~bins.has_signal, Status.NO_SIGNAL),
-        (fits_poorly(bins, analysis, region, directions), Status.POOR_FIT),
+        (has_wrong_units(pairs, bins, analysis) & has_speed, Status.POOR_FIT),
+        (is_on_edge | (is_diffuse(pairs) & has_speed), Status.UNRESOLVED),
+        (fits_poorly(pairs, bins.snapshots), Status.POOR_FIT),
         (peaks != Status.OK.value, peaks),
-        (is_on_edge, Status.UNRESOLVED),
         (is_imprecise, Status.UNCERTAIN),
     )
     return Located(found.angles, std, status)

@@ -53,3 +53,21 @@ def test_tables_of_responses(form, tmp_path):
     (tmp_path / "table.csv").write_text("\n".join([names or "", *lines]))
     found = np.asarray(jaxdoa.steering(load_manifold(tmp_path / "table.csv"), angles)).T
     np.testing.assert_allclose(found / found[:, :1], a / a[:, :1], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("angle (radians),a,b,c", lambda angle, a: [np.deg2rad(angle), *a]),
+        ("True bearing (deg),1,2,3", lambda angle, a: [90 - angle, *a]),
+        ("ch3,ch1,ch2,frequency,azimuth,note", lambda angle, a: [*a[[2, 0, 1]], 1e9, angle, "3 m"]),
+        ("az,re1,re2,re3,im1,im2,im3", lambda angle, a: [angle, *a.real, *a.imag]),
+    ],
+)
+def test_responses_are_found_by_their_headings(header, row, tmp_path):
+    angles = np.arange(0, 360, 10.0)
+    a = reference.coupled_response(jaxdoa.uca(3, 0.2).positions, angles)
+    lines = [",".join(map(str, row(*pair))) for pair in zip(angles, a, strict=True)]
+    (tmp_path / "table.csv").write_text("\n".join([header, *lines]))
+    found = np.asarray(jaxdoa.steering(load_manifold(tmp_path / "table.csv"), angles)).T
+    np.testing.assert_allclose(found / found[:, :1], a / a[:, :1], atol=1e-4)

@@ -66,6 +66,23 @@ def test_a_misfit_widens_the_errors_and_does_not_veto():
     np.testing.assert_allclose(many.std, few.std, rtol=0.05)
 
 
+def test_a_gross_misfit_is_a_poor_fit_but_gains_and_further_sources_are_not():
+    def status(factors, order=range(8), angles=(-20, 30)):
+        signal = exact(LINE, angles, 50.0, 0)[np.ix_(order, order)]
+        model = signal * np.outer(factors, np.conj(factors)) + np.eye(8)
+        return jaxdoa.assess(model, ARRAY, [-20.0, 30.0], 500).status
+
+    assert status(np.exp(1.5j * (np.arange(8) % 3))) == Status.POOR_FIT
+    assert status(np.ones(8), [0, 1, 5, 3, 4, 2, 6, 7]) == Status.POOR_FIT
+    assert status(np.ones(8), angles=[-20, 30, 62]) != Status.POOR_FIT
+    assert status(2 ** np.cos(np.arange(8) ** 2)) != Status.POOR_FIT
+
+
+def test_a_source_beyond_the_sector_is_not_ok_on_its_edge():
+    check = jaxdoa.assess(exact(LINE, [-20, 30], 50.0), ARRAY, [-20, 29.5], 500, sector=(-60, 29.5))
+    assert check.status == Status.UNRESOLVED
+
+
 @pytest.mark.lengthy
 def test_unknown_gains_are_found_with_the_angles():
     def median_error(gains_db, **options):

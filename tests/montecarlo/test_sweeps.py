@@ -23,6 +23,12 @@ def from_two_entries(cov, array, num_sources):
     return ANGLES + np.angle(np.asarray(cov)[:, 0, 1:3])
 
 
+def test_absurdly_many_draws_are_refused_by_name():
+    scenario = dataclasses.replace(SCENARIO, noise_power=jaxdoa.RandomNoise(30, draws=10**12))
+    with pytest.raises(ValueError, match="draws is 1,000,000,000,000"):
+        jaxdoa.sweep(scenario, "snr", [0], trials=1)
+
+
 def test_a_scenario_follows_the_papers_snr():
     np.testing.assert_allclose(
         SCENARIO.at("snr", 7).covariance(), reference.exact(power=reference.power_at(7))

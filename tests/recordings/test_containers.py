@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 import soundfile
 
+from jaxdoa import Status, estimate_recording
 from jaxdoa.io import load_covariance, load_recording
 from tests import captures
 
@@ -76,17 +77,12 @@ def test_audio_that_is_cut_off_is_refused(kind, tmp_path):
         load_recording(path, 4).read()
 
 
-def heimdall_frame(samples, frame_type=0):
-    header = bytearray(1024)
-    struct.pack_into("<II16sII", header, 0, 0x2BF7B95A, frame_type, b"kraken", 0, len(samples))
-    struct.pack_into("<QQQI", header, 40, 433_000_000, 2_400_000, 1_200_000, samples.shape[1])
-    struct.pack_into("<II", header, 96, 3, 32)
-    struct.pack_into("<II", header, 236, 1, 1)
-    return bytes(header) + samples.astype("<c8").tobytes()
-
-
 def test_heimdall_frames_and_planar_files(tmp_path):
-    frames = heimdall_frame(X[:, :150]), heimdall_frame(0 * X, 3), heimdall_frame(X[:, 150:])
+    frames = (
+        captures.heimdall_frame(X[:, :150]),
+        captures.heimdall_frame(0 * X, 3),
+        captures.heimdall_frame(X[:, 150:]),
+    )
     (tmp_path / "kraken.iq").write_bytes(b"".join(frames))
     with pytest.warns(UserWarning, match="1 of 3 frames"):
         opened = load_recording(tmp_path / "kraken.iq", 8)
@@ -95,3 +91,42 @@ def test_heimdall_frames_and_planar_files(tmp_path):
     X.astype("<c8").tofile(tmp_path / "planar.cf32")
     planar = load_recording(tmp_path / "planar.cf32", 8, planar=True)
     np.testing.assert_array_equal(planar.read(100, 300), X[:, 100:300])
+
+
+def test_heimdalls_frames_keep_their_order_and_their_times(tmp_path):
+    # Each is a second long. The clock wavers, and frames 2 to 59 were never sent.
+    for name, number in zip("dcba", (0, 1, 60, 61), strict=True):
+        samples = X[:, 100 * (number % 58) :][:, :100]
+        frame = captures.heimdall_frame(samples, 0, number, number + 0.02 * (number % 2), 100)
+        (tmp_path / f"{name}.iqf").write_bytes(frame)
+    paths = sorted(tmp_path.iterdir())
+    np.testing.assert_array_equal(load_recording(paths, 8).read(), X)
+    found = estimate_recording(paths, "ula:8", 2, window=1)
+    assert found.start.tolist() == [0, 1, 60, 61] and found.end.tolist() == [1, 2, 61, 62]
+    late = estimate_recording(paths, "ula:8", 2, start=30, duration=31)
+    assert (late.start, late.end) == (60, 61)
+
+
+def test_a_receiver_that_is_out_of_step_is_never_ok(tmp_path):
+    (tmp_path / "a.iqf").write_bytes(captures.heimdall_frame(X, is_synced=False))
+    with pytest.warns(UserWarning, match="may mean nothing"):
+        opened = load_recording(tmp_path / "a.iqf")
+    with pytest.warns(UserWarning, match="may mean nothing"):
+        assert estimate_recording(opened, "ula:8", 2).status == Status.UNCERTAIN
+
+
+def test_settings_in_other_structs_and_under_two_names(tmp_path):
+    channels = np.array([(row, 5.0) for row in X], [("iq", object), ("fs", object)])
+    scipy.io.savemat(tmp_path / "a.mat", {"rx": channels, "setup": {"frequency": 7.0, "fc": 9.0}})
+    with pytest.warns(UserWarning, match="setup/fc was used"):
+        opened = load_recording(tmp_path / "a.mat", 8, variable="rx.iq")
+    assert (opened.sample_rate, opened.frequency) == (5, 9) and (opened.read() == X).all()
+
+
+def test_files_in_a_shells_order_get_a_warning(tmp_path):
+    paths = [tmp_path / f"ch{number}.cf32" for number in range(5, 13)]
+    for path, row in zip(paths, X, strict=True):
+        row.astype("<c8").tofile(path)
+    assert (load_recording(paths[::-1]).read() == X[::-1]).all()
+    with pytest.warns(UserWarning, match="ch12.cf32 comes before ch5.cf32"):
+        load_recording(sorted(paths))

@@ -47,6 +47,23 @@ def test_an_empty_band_is_no_signal_even_around_dc(crowded, band):
     assert found.status == Status.NO_SIGNAL and np.isnan(found.angles).all()
 
 
+def test_a_whole_band_is_steered_at_its_signal_and_two_carriers_are_not_ok(tmp_path):
+    rng, times = np.random.default_rng(0), np.arange(400)
+
+    def carrier(angle, share):
+        a = reference.steering(reference.LINE * 0.9 * (1 + share), [angle])
+        return a * np.exp(5j * np.pi * share * times) * (1 + 0.3 * reference.white(rng, 400))
+
+    def estimate(x):
+        np.savez(tmp_path / "a.npz", x=x + 0.05 * reference.white(rng, 8, 400), fs=40e6, fc=100e6)
+        return estimate_recording(tmp_path / "a.npz", "ula:8:0.45", 2)
+
+    alike = estimate(carrier(20, -0.1) + carrier(45, -0.102))
+    assert alike.ok and abs(alike.angles - [20, 45]).max() < 1
+    with pytest.warns(UserWarning, match="too far apart in frequency"):
+        assert not estimate(carrier(20, -0.1) + carrier(45, 0.1)).ok
+
+
 def test_dc_offsets_are_never_a_source(tmp_path):
     rng = np.random.default_rng(0)
     x = transmitter(rng, 63, 50e3, -5) + reference.white(rng, 5, COUNT) + 3 + 2j

@@ -1,8 +1,20 @@
+import struct
+import warnings
+
+import numpy as np
 import obspy
 import pytest
-from obspy.core.inventory import Inventory, Network, Station
+from obspy.core.inventory import (
+    Channel,
+    InstrumentSensitivity,
+    Inventory,
+    Network,
+    Response,
+    Station,
+)
 
 from jaxdoa import estimate_recording
+from jaxdoa.io import load_recording
 from tests.captures import PLACES, START, traces
 
 OPTIONS = {"num_sources": 1, "slowness": 0.4, "band": (0.5, 2)}
@@ -50,3 +62,63 @@ def test_components_are_asked_for_and_missing_stations_named(tmp_path):
         estimate_recording(tmp_path / "day.mseed", **options)
     with pytest.raises(ValueError, match=r"no position for XX.S2"):
         estimate_recording(tmp_path / "day.mseed", variable="BHZ", **options)
+
+
+def test_polarities_and_sensitivities_come_from_stationxml(tmp_path):
+    stream, stations = obspy.Stream(list(traces())), []
+    described = zip(stream, PLACES, (-90, 90, -90, -90, 90), (1, 1, 1e-4, -1, 1), strict=True)
+    for trace, place, dip, gain in described:
+        trace.data *= gain * -np.sign(dip)
+        response = Response(instrument_sensitivity=InstrumentSensitivity(gain, 1, "M/S", "COUNTS"))
+        channel = Channel("BHZ", "", *place, 0, 0, azimuth=0, dip=dip, response=response)
+        stations.append(Station(trace.stats.station, *place, 0, [channel]))
+    stream.write(str(tmp_path / "day.mseed"), "MSEED")
+    Inventory([Network("XX", stations)]).write(str(tmp_path / "all.xml"), "STATIONXML")
+    span = {"positions": tmp_path / "all.xml", "start": 40, "duration": 30}
+    found = estimate_recording(tmp_path / "day.mseed", **span, **OPTIONS)
+    check(found)
+    assert not found.dead and "5 sensors" in found.geometry and "by station" in found.geometry
+
+
+def test_sacs_footer_and_inclination(tmp_path):
+    originals = list(traces())[:2]
+    for number, trace in enumerate(originals):
+        trace.stats.sac = {"stla": 40, "stlo": 10, "cmpinc": 180 * number}
+        trace.write(str(path := tmp_path / f"{number}.sac"), "SAC", byteorder="<")
+        content = bytearray(path.read_bytes())
+        struct.pack_into("<i", content, 304, 7)
+        footer = 0.05, 0, *[-12345] * 16, 10, 40 + 1e-6 * number, -12345, -12345
+        path.write_bytes(content + struct.pack("<22d", *footer))
+    opened = load_recording(sorted(tmp_path.iterdir()))
+    assert np.ptp(opened.positions[:, 1]) == pytest.approx(0.111, abs=0.001)
+    np.testing.assert_array_equal(opened.read(), [originals[0].data, -originals[1].data])
+
+
+@pytest.mark.parametrize("rate", [19.999, 40, 50])
+def test_stations_at_other_rates_are_resampled(rate, tmp_path):
+    def trace(code, rate):
+        times = np.arange(round(100 * rate)) / rate
+        # The second tone would fold onto 3 Hz.
+        data = np.sin(2 * np.pi * 2.3 * times) + (rate > 21) * np.sin(2 * np.pi * 17 * times)
+        return obspy.Trace(data, {"station": code, "sampling_rate": rate, "starttime": START})
+
+    obspy.Stream([trace("A", 20), trace("B", rate), trace("C", 20)]).write(
+        tmp_path / "a.ms", "MSEED"
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        opened = load_recording(tmp_path / "a.ms")
+    assert any("resampled" in str(x.message) for x in caught) == (rate > 21)
+    first, second, _ = opened.read(500, 1900)
+    assert opened.sample_rate == 20 and abs(first - second).max() < 0.003
+
+
+def test_records_that_overlap_must_agree(tmp_path):
+    first, *others = traces()
+    early, late = first.slice(None, START + 50), first.slice(START + 48)
+    obspy.Stream([early, late, *others]).write(tmp_path / "same.mseed", "MSEED")
+    assert not load_recording(tmp_path / "same.mseed").gaps
+    late.data = np.roll(late.data, 7)
+    obspy.Stream([early, late, *others]).write(tmp_path / "other.mseed", "MSEED")
+    with pytest.warns(UserWarning, match="two different records from 48 to 50.05 s"):
+        assert np.isnan(load_recording(tmp_path / "other.mseed").read(960, 1001)).all()

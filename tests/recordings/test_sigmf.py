@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import sigmf
 
+from jaxdoa import estimate_recording
 from jaxdoa.io import load_recording
-from tests import captures
+from tests import captures, reference
 
 X = captures.baseband()[:4]
 
@@ -92,3 +93,45 @@ def test_unsigned_samples_are_centred_as_the_sigmf_library_does(datatype, dtype,
     captures.write_sigmf(tmp_path / "u", X + middle * (1 + 1j), datatype, dtype)
     theirs = sigmf.fromfile(str(tmp_path / "u.sigmf-meta")).read_samples().T
     np.testing.assert_allclose(load_recording(tmp_path / "u.sigmf-meta").read(), theirs * middle)
+
+
+PANEL = [[0, y, z] for z in (0.06, -0.06) for y in (0.12, 0, -0.12)]
+GEOMETRY = {"spatial:element_geometry": [{"point": point} for point in PANEL]}
+
+
+@pytest.mark.parametrize(
+    ("fields", "left", "up"),
+    [
+        ({"azimuth": 270}, [0, -1, 0], [0, 0, 1]),
+        ({"azimuth": 0, "rotation": 180}, [1, 0, 0], [0, 0, -1]),
+        ({"azimuth": 90, "rotation": 90}, [0, 0, 1], [0, -1, 0]),
+        ({"bearing": {"azimuth": 180, "elevation": 30}}, [1, 0, 0], [0, 0.5, 0.75**0.5]),
+    ],
+)
+def test_an_aperture_is_turned_to_east_north_and_up(fields, left, up, tmp_path):
+    capture = GEOMETRY | {f"spatial:aperture_{name}": value for name, value in fields.items()}
+    opened = load_recording(recording(tmp_path / "a", captures.baseband()[:6], [capture]))
+    np.testing.assert_allclose(opened.positions, np.array(PANEL)[:, 1:] @ [left, up], atol=1e-12)
+
+
+@pytest.mark.lengthy
+def test_a_panel_looks_along_its_boresight_and_may_turn(tmp_path):
+    rng, where = np.random.default_rng(0), np.array([[-20, 10], [30, 10.0]])
+    a = np.repeat(reference.steering(np.array(PANEL) / 0.2998, where), 200, 1)
+    x = a * reference.white(rng, 400) + 0.1 * reference.white(rng, 6, 400)
+    turned = {"core:sample_start": 200, "spatial:aperture_azimuth": 320}
+    path = recording(tmp_path / "a", x, [GEOMETRY | {"spatial:aperture_azimuth": 270}, turned])
+    for start in ("0samples", "200samples"):
+        found = estimate_recording(path, None, 1, start=start, duration="200samples")
+        assert found.ok and found.bearings[0] == pytest.approx(290, abs=0.5)
+    with pytest.warns(UserWarning, match="turns"):
+        assert not estimate_recording(path, None, 1).ok
+    unturned = estimate_recording(recording(tmp_path / "b", x[:, :200], [GEOMETRY]), None, 1)
+    assert unturned.bearings[0] == pytest.approx(20, abs=0.5) and "boresight" in unturned.geometry
+
+
+def test_a_capture_past_the_end_is_ignored_and_a_wrong_field_is_named(tmp_path):
+    path = recording(tmp_path / "a", X, [{}, {"core:sample_start": 400}])
+    assert (load_recording(path).read() == X).all()
+    with pytest.raises(ValueError, match="core:sample_rate"):
+        load_recording(recording(tmp_path / "b", X, core_sample_rate="1000"))

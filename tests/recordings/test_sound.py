@@ -43,6 +43,41 @@ def test_a_loud_hum_is_not_the_source(hear):
     assert found.ok and reference.distance(found.angles[0], [130, 25]) < 2
 
 
+def test_faint_noise_that_the_channels_share_is_not_the_source(hear, tmp_path):
+    rng = np.random.default_rng(0)
+    x = captures.delayed(SQUARE, [[100, 15]], [noise_in(200, 2500)], RATE)
+    x += 3e-4 * (rng.normal(size=COUNT) + 0.5 * rng.normal(size=x.shape))
+    soundfile.write(tmp_path / "b.wav", x.T, RATE, "FLOAT")
+    found = estimate_recording(tmp_path / "b.wav", None, 1, positions=SQUARE)
+    assert found.ok and reference.distance(found.angles[0], [100, 15]) < 2
+
+
+def test_one_clean_source_has_no_ghost(hear):
+    x = 30 * captures.delayed(SQUARE, [[200, 30]], [noise_in(200, 7000)], RATE)
+    assert hear(x, "auto").num_sources == 1 and not hear(x, 2).ok
+
+
+def test_sound_from_everywhere_is_no_source_overhead(hear):
+    rng = np.random.default_rng(0)
+    angles = np.column_stack([rng.uniform(0, 360, 300), np.rad2deg(np.arcsin(rng.random(300)))])
+    waves = [noise_in(100, 1500, seed) for seed in range(300)]
+    assert hear(captures.delayed(SQUARE, angles, waves, RATE)).status == Status.UNRESOLVED
+
+
+def test_a_low_talker_is_ok_for_its_azimuth_and_the_edge_of_a_sector_is_not(hear):
+    x = captures.delayed(SQUARE, [[130, 3]], [noise_in(300, 7000)], RATE)
+    with pytest.warns(UserWarning, match="elevation is uncertain"):
+        found = hear(0.03 * x)
+    assert found.ok and abs(found.angles[0, 0] - 130) < 3 < found.std[0, 1]
+    assert hear(x, sector=(30, 129)).status == Status.UNRESOLVED
+
+
+@pytest.mark.lengthy
+def test_a_speed_in_the_wrong_unit_fits_poorly(hear):
+    x = captures.delayed(SQUARE, [[130, 25]], [noise_in(0, 7000)], RATE)
+    assert hear(x, speed=0.343).status == Status.POOR_FIT
+
+
 def test_straight_above_and_noise_alone(hear):
     above = hear(noise_in(0, 8000))
     assert above.ok and above.angles[0, 1] > 89.5

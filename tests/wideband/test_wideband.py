@@ -16,7 +16,7 @@ def test_wideband_in_every_format_in_blocks_and_in_the_library(run, tmp_path, mo
         np.testing.assert_allclose(run(path, *options)["angles"], expected.angles, atol=0.01)
     levels = np.array([2000, 2000, 3000, 5000])
     noise = (levels[:, None] * np.random.default_rng(1).normal(size=x.shape)).astype(np.int16)
-    assert jaxdoa.estimate_wideband(noise, positions, 16_000, 2).status == jaxdoa.Status.UNRESOLVED
+    assert jaxdoa.estimate_wideband(noise, positions, 16_000, 2).status == jaxdoa.Status.NO_SIGNAL
     # One source: with two, four sensors barely identify their noise powers.
     lone = (captures.sound(positions, [20.0]) * 2**15).astype(np.int16)
     noisy = jaxdoa.estimate_wideband(noise + lone, positions, 16_000, 1)

@@ -122,6 +122,15 @@ def polish(versions: Versions, directions: np.ndarray, delays: np.ndarray) -> Wa
     return best
 
 
+def systematic_misfit(versions: Versions, fit: WaveFit) -> np.ndarray:
+    """The part that a delay of each sensor would remove, as misplaced sensors leave it."""
+    steering = versions.steering(fit.directions, fit.delays)
+    fitted = steering @ (_pseudoinverse(steering) @ versions.signals)
+    slopes = np.einsum("hfml,f->hm", (fitted.conj() * versions.signals).imag, versions.ratios)
+    curvatures = np.einsum("hfml,f->hm", abs(fitted) ** 2, versions.ratios**2)
+    return np.minimum((slopes**2 / (curvatures + 1e-30)).sum(1), fit.misfit)
+
+
 def _misfit_and_step(
     versions: Versions, directions: np.ndarray, delays: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -13,17 +13,17 @@ _CHANCE_PEAK = 6.0  # Standard deviations of a correlation in noise.
 
 
 def late_channels(samples: np.ndarray, live: np.ndarray, crossing: float) -> list[Miswiring]:
-    """The one of the ``live`` sensors that lags all the others alike, or none.
+    """The one of the ``live`` sensors that lags the others alike, or none.
 
     ``crossing`` is the most samples by which a wave can reach one sensor before another.
     """
     samples, length = np.nan_to_num(samples[live], posinf=0, neginf=0), samples.shape[1]
     if len(live) < 3 or length < max(_LEAST_SAMPLES, 8 * crossing):
         return []
-    padded = 2 ** int(np.ceil(np.log2(1.25 * length)))
+    padded = 2 ** int(np.ceil(np.log2(1.5 * length)))
     spectra = np.fft.fft(samples - samples.mean(1, keepdims=True), padded)
     spectra /= np.sqrt(abs(spectra)) + 1e-300  # Half whitened, for a sharp peak with little noise.
-    lags = np.arange(-(length // 4), length // 4 + 1)
+    lags = np.arange(-(length // 2), length // 2)
 
     def lag_between(sensor: int, reference: int) -> int:
         """Zero unless it is clear, and longer than any wave's."""
@@ -36,8 +36,10 @@ def late_channels(samples: np.ndarray, live: np.ndarray, crossing: float) -> lis
     late = []
     for sensor in range(len(live)):
         others = [other for other in range(len(live)) if other != sensor][:_REFERENCES]
-        if lag_between(sensor, others[0]):
-            found = [lag_between(sensor, other) for other in others]
-            if all(found) and np.ptp(found) <= 2 * crossing + 1:
-                late.append(Miswiring("late", (int(live[sensor]),), float(np.median(found))))
+        found = [lag_between(sensor, other) for other in others[:2]]
+        if any(found):  # Two sources can cancel in one pair, so a reference may show nothing.
+            found += [lag_between(sensor, other) for other in others[2:]]
+        found = [lag for lag in found if lag]
+        if len(found) > 1 and np.ptp(found) <= 2 * crossing + 1:
+            late.append(Miswiring("late", (int(live[sensor]),), float(np.median(found))))
     return late if len(late) == 1 else []

@@ -7,16 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdoa.arrays.layout import FLATNESS
+from jaxdoa.likelihood.evidence import POOR_FIT
 from jaxdoa.recordings.wiring.faults import Miswiring
-from jaxdoa.recordings.wiring.fitting import Versions, best_delays, direction_grid, polish, scan
+from jaxdoa.recordings.wiring.fitting import (
+    Versions,
+    best_delays,
+    direction_grid,
+    polish,
+    scan,
+    systematic_misfit,
+)
 
 # When a fault explains the data far better. Misfits are shares of the signal, or squared radians.
-_LEAST_GAIN = 0.04  # Summed over the sensors. Phases that are 5 degrees off reach 0.03 at most.
-_FAR_BETTER = (
-    3.0  # Times the misfit that is left, for one bin; less for many, whose luck evens out.
-)
+_LEAST_GAIN = 0.025  # Summed over the sensors. Phases within 5 degrees reach it once in 1000.
+_FAR_BETTER = 3.0  # Times the misfit that is left.
 _CHANCE = 15.0  # Variances of the subspace's own error, which no fault among fifty gains by luck.
-_GOOD_FIT = 0.11  # With the fault mended; and more, as far as the sensors are incoherent.
+_USUAL_RIPPLE = 0.0044  # Of gains that are uniform within 1 dB.
+_LEAST_DELAY = 0.08  # Of the time to cross the array. It moves a square's bearing by 5 degrees.
+_LEAST_DEGREES = 20.0
+_WHOLE_SAMPLE = 0.2
 _MAX_ALTERNATIVES = 4
 
 # What keeps the work to a few hundredths of a second.
@@ -73,30 +82,41 @@ def miswirings(seen: Observation) -> list[Miswiring]:
     starts = _starts(versions.without_late(), found.directions)
     top = seen.frequencies.max()
     longest = top * seen.frame_size / 4 if seen.frame_size else 0.5
-    _, delays, misfits = polish(versions, starts, best_delays(versions, starts, longest))
-    before, misfits, delays = min(misfits[0], found.misfit[0]), misfits[1:], delays[1:]
+    fit = polish(versions, starts, best_delays(versions, starts, longest))
+    gains = min(fit.misfit[0], found.misfit[0]) - fit.misfit
 
-    luck = signal.independent_bins**-0.5
+    # What is left of a misfit evens out over the bins, but for the part that they all share.
+    luck, shared = signal.independent_bins**-0.5, systematic_misfit(versions, fit)
     # A coherent echo ripples the amplitudes as much as the phases, and a fault does not.
-    is_plain = before - misfits > np.maximum(
-        least, _FAR_BETTER * luck * (misfits + signal.ripple / 2)
-    )
-    is_plain &= misfits < _GOOD_FIT + 3 * signal.incoherence
-    is_plain &= misfits <= (1 + luck) * misfits.min() + least / 2
-    is_late = versions.is_late[1:].any(1)
-    if (is_plain & ~is_late).any():  # A delay has a free number to fit with, and must do better.
+    scattered = fit.misfit - shared + max(signal.ripple - _USUAL_RIPPLE, 0) / 2
+    is_plain = gains > np.maximum(least, _FAR_BETTER * (luck * scattered + shared))
+    is_plain &= fit.misfit < POOR_FIT + 3 * signal.incoherence  # Or else more is wrong.
+    is_plain &= fit.misfit <= (1 + luck) * fit.misfit.min() + least / 2
+    amounts = fit.delays / top if seen.frame_size else (360 * fit.delays + 180) % 360 - 180
+    is_late = versions.is_late.any(1)
+    # A delay has a free number to fit with, so it yields to any plainer cause that does as well.
+    if (is_plain & ~(is_late & _is_no_misplacement(seen, amounts))).any():
         is_plain &= ~is_late
-    amounts = delays / top if seen.frame_size else (360 * delays + 180) % 360 - 180
+    unit = "samples" if seen.frame_size else "degrees"
     return [
-        Miswiring(
-            faults[i].kind,
-            tuple(live[list(faults[i].sensors)].tolist()),
-            float(amounts[i]),
-            "samples" if seen.frame_size else "degrees",
+        faults[row - 1]._replace(
+            sensors=tuple(live[list(faults[row - 1].sensors)].tolist()),
+            amount=float(amounts[row]),
+            unit=unit,  # type: ignore[arg-type]
         )
-        for i in np.argsort(misfits)
-        if is_plain[i]
+        for row in np.lexsort((fit.misfit, amounts < 0))
+        if is_plain[row]
     ][:_MAX_ALTERNATIVES]
+
+
+def _is_no_misplacement(seen: Observation, amounts: np.ndarray) -> np.ndarray:
+    """Whether delays are more than a real array's errors: long, or whole and well determined."""
+    if not seen.frame_size:
+        return abs(amounts) > _LEAST_DEGREES
+    size, dimensions = seen.positions.shape
+    is_whole = (abs(amounts - amounts.round()) < _WHOLE_SAMPLE) & (amounts.round() != 0)
+    is_long = abs(amounts) > _LEAST_DELAY * np.ptp(seen.positions, axis=0).max()
+    return is_long | (is_whole & (size > dimensions + 2))
 
 
 def _principal_axes(positions: np.ndarray) -> np.ndarray:
