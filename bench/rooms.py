@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.optimize
 import scipy.signal
 
 import jaxdoa
@@ -18,6 +19,7 @@ from bench.measure import print_table
 RATE, SECONDS = 16_000, 4
 RADII = {4: 0.032, 6: 0.046, 8: 0.1}  # Metres, by the number of microphones.
 REVERBERATION_SECONDS = (0.2, 0.4, 0.6, 0.8)
+REPEATS = 10  # Of each array in each reverberation: 120 rooms a row.
 
 
 class Scene(NamedTuple):
@@ -95,7 +97,7 @@ def _norm_music(scene: Scene) -> tuple[np.ndarray, bool]:
 
 
 def run() -> None:
-    """Each row is 12 rooms. A room's error is that of its worst source, in degrees."""
+    """A room's error is that of its worst talker's azimuth, in degrees."""
     if importlib.util.find_spec("pyroomacoustics") is None:
         print('Left out: pip install ".[bench]" adds pyroomacoustics.')
         return
@@ -108,18 +110,20 @@ def run() -> None:
     def score(method: Callable[[Scene], Any], scene: Scene) -> tuple[float, bool, float]:
         start = time.perf_counter()
         angles, is_ok = method(scene)
-        truth = jaxdoa.Scenario(jaxdoa.uca(8, 1), scene.angles)
-        error = jaxdoa.experiments.angle_errors(truth, angles).max()
-        return error, is_ok, time.perf_counter() - start
+        seconds = time.perf_counter() - start
+        apart = abs((np.nan_to_num(angles[:, :1]) - scene.angles[:, 0] + 180) % 360 - 180)
+        return apart[scipy.optimize.linear_sum_assignment(apart)].max(), is_ok, seconds
 
     def rows() -> Iterator[list[Any]]:
         rng = np.random.default_rng(0)
         for count in (1, 2, 3):
-            kinds = itertools.product(RADII, REVERBERATION_SECONDS)
+            kinds = list(itertools.product(RADII, REVERBERATION_SECONDS)) * REPEATS
             scenes = [simulate(rng, size, count, seconds) for size, seconds in kinds]
             for name, method in contenders.items():
                 errors, is_ok, seconds = np.transpose([score(method, scene) for scene in scenes])
-                tallies = (errors <= 8).sum(), int(is_ok.sum()), int(is_ok[errors > 8].sum())
-                yield [count, name, np.median(errors), *tallies, np.median(seconds)]
+                is_right, is_ok = errors <= 5, is_ok > 0
+                tallies = is_right, is_right & is_ok, is_ok, is_ok & (errors > 8)
+                yield [count, name, np.median(errors), *map(sum, tallies), np.median(seconds)]
 
-    print_table(["talkers", "", "median error", "within 8°", "ok", "ok and wrong", "s"], rows())
+    header = "median error", "within 5°", "of those, ok", "ok", "of those, over 8°", "s"
+    print_table(["talkers", "", *header], rows())

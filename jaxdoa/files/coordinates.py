@@ -224,7 +224,7 @@ def _sexagesimal(cell: str, hemispheres: str) -> tuple[str, str]:
 
 def _either(table: Table, local: Coordinates, on_earth: Coordinates) -> Coordinates:
     """Of lengths and degrees in one table: the lengths, unless they contradict the degrees."""
-    metres = local_positions(on_earth.values)[:, :2]
+    metres = local_positions(table.path, on_earth.values)[:, :2]
     if not (width := np.ptp(metres, axis=0).max()) or local.values.shape[1] < 2:
         return local
     lengths = local.values[:, :2]

@@ -6,13 +6,15 @@ import numpy as np
 _RADIUS, _FLATTENING = 6_378_137.0, 1 / 298.257223563
 
 
-def local_positions(places: np.ndarray) -> np.ndarray:
+def local_positions(origin: object, places: np.ndarray) -> np.ndarray:
     """Rows of latitude, longitude and height as east, north and up from their middle.
 
     Up is the height alone: waves follow the ground, and so do not see it curve.
     """
     if not ((abs(places[:, 0]) <= 90) & (abs(places[:, 1]) <= 360)).all():
-        raise ValueError("a latitude is beyond ±90 or a longitude beyond ±360; are they swapped?")
+        raise ValueError(
+            f"{origin} has a latitude beyond ±90 or a longitude beyond ±360; are they swapped?"
+        )
     latitude, longitude = np.deg2rad(places[:, :2]).T
     squared = _FLATTENING * (2 - _FLATTENING)
     around = np.cos(latitude) * np.exp(1j * longitude)

@@ -59,7 +59,9 @@ def read_positions(path: Path, wanted: Wanted | None = None) -> Geometry:
     rows = matching(path, stations, wanted.time, codes, epochs, np.array(places))
     gains = _gains(path, wanted, [(codes[row], instruments[row]) for row in rows])
     origin, matched_by = f"{path.name}, in degrees", "station" if wanted.stations else None
-    return Geometry(local_positions(np.array(places)[rows]), "metres", origin, matched_by, gains)
+    return Geometry(
+        local_positions(path, np.array(places)[rows]), "metres", origin, matched_by, gains
+    )
 
 
 def _from_table(table: Table, wanted: Wanted) -> Geometry:
@@ -73,7 +75,7 @@ def _from_table(table: Table, wanted: Wanted) -> Geometry:
     values = values[rows.order]
     is_named = any(column.name for column in columns)
     if unit == "degrees":
-        values, unit = local_positions(values), "metres"
+        values, unit = local_positions(table.path, values), "metres"
     elif not is_named and (len(values) == 1 or len(values) <= 3 < values.shape[1]):
         values = values.T
     elif (

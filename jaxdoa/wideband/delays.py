@@ -21,7 +21,8 @@ _ABSURD_ALIASING = (
 )
 # Of the time to cross the array: within 1 and 15 degrees of straight ahead.
 _NO_DELAY, _LITTLE_DELAY = 0.02, 0.25
-_LEAST_DIRECT = 0.1  # Of the diffuse field's power.
+# Of the diffuse field's power. A talker is often in front of an array, but seldom above one.
+_LEAST_AHEAD, _LEAST_OVERHEAD = 0.1, 0.5
 
 
 class Pairs(NamedTuple):
@@ -71,7 +72,7 @@ def has_wrong_units(pairs: Pairs, bins: Bins, analysis: Analysis) -> Any:
     return is_mostly & (pairs.reach < _NO_DELAY).all(-1)
 
 
-def is_diffuse(pairs: Pairs) -> Any:
+def is_diffuse(pairs: Pairs, is_level: bool) -> Any:
     """Whether a source straight ahead is only sound from everywhere, which has no delays either.
 
     Each source is fitted to the coherences by least squares, together with such a field.
@@ -84,5 +85,7 @@ def is_diffuse(pairs: Pairs) -> Any:
     of_wave, of_field, shared = mean(seen, pairs.waves), mean(seen, field), mean(pairs.waves, field)
     # Where the array is too small to tell the two apart, the ridge lets the source have it.
     direct = of_wave * (mean(field, field) + 0.01) - of_field * shared
-    is_faint = direct < _LEAST_DIRECT * (of_field - of_wave * shared)
+    is_faint = direct < (_LEAST_OVERHEAD if is_level else _LEAST_AHEAD) * (
+        of_field - of_wave * shared
+    )
     return (is_faint & (pairs.reach < _LITTLE_DELAY)).any(-1)

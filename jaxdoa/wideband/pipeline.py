@@ -92,7 +92,7 @@ def locate_sources(
         (peaks == Status.INVALID_INPUT.value, Status.INVALID_INPUT),
         (~bins.has_signal, Status.NO_SIGNAL),
         (has_wrong_units(pairs, bins, analysis) & has_speed, Status.POOR_FIT),
-        (is_on_edge | (is_diffuse(pairs) & has_speed), Status.UNRESOLVED),
+        (is_on_edge | (is_diffuse(pairs, region.is_level) & has_speed), Status.UNRESOLVED),
         (fits_poorly(pairs, bins.snapshots), Status.POOR_FIT),
         (peaks != Status.OK.value, peaks),
         (is_imprecise, Status.UNCERTAIN),

@@ -67,10 +67,10 @@ FILES = {
 
 def mutated(rng, content, is_text):
     for _ in range(rng.integers(1, 4)):
-        tokens = [x.span() for x in re.finditer(rb'[\w.:"+-]+|.', content, re.DOTALL)] or [(0, 0)]
-        start, stop = tokens[rng.integers(len(tokens))]
-        if not is_text:  # The headers come first, and their fields keep their sizes.
-            start = int(rng.integers(min(256, len(content) + 1)))
+        # In binary files the headers come first, and their fields keep their sizes.
+        start = stop = int(rng.integers(min(256, len(content) + 1)))
+        if is_text and (tokens := list(re.finditer(rb'[\w.:"+-]+|.', content, re.DOTALL))):
+            start, stop = tokens[rng.integers(len(tokens))].span()
         word = rng.bytes(1) if rng.random() < 0.3 else WORDS[rng.integers(len(WORDS))]
         rest = content[stop if is_text else start + len(word) :]
         content = content[:start] + word + rest * (rng.random() > 0.05)

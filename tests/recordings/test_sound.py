@@ -67,7 +67,7 @@ def test_sound_from_everywhere_is_no_source_overhead(hear):
 def test_a_low_talker_is_ok_for_its_azimuth_and_the_edge_of_a_sector_is_not(hear):
     x = captures.delayed(SQUARE, [[130, 3]], [noise_in(300, 7000)], RATE)
     with pytest.warns(UserWarning, match="elevation is uncertain"):
-        found = hear(0.03 * x)
+        found = hear(0.012 * x)
     assert found.ok and abs(found.angles[0, 0] - 130) < 3 < found.std[0, 1]
     assert hear(x, sector=(30, 129)).status == Status.UNRESOLVED
 

@@ -1,5 +1,6 @@
 """WAV, FLAC, Ogg and AIFF, through libsndfile, which takes a file's word for its length."""
 
+import contextlib
 import io
 import struct
 from pathlib import Path
@@ -146,7 +147,10 @@ class _Mended(io.FileIO):
         self.seek(0)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        return super().seek(offset + self._start * (whence == io.SEEK_SET), whence) - self._start
+        # libsndfile calls this, and would only print an exception; it sees that nothing moved.
+        with contextlib.suppress(OSError, OverflowError):
+            super().seek(offset + self._start * (whence == io.SEEK_SET), whence)
+        return self.tell()
 
     def tell(self) -> int:
         return super().tell() - self._start

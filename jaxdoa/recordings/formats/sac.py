@@ -64,4 +64,4 @@ def from_headers(
         notes.append("only some of the SAC files have an elevation, so none was used")
     places = np.array([(header["stla"], header["stlo"], 0) for header in headers], float)
     places[:, 2] = heights if len(heights) == len(headers) else 0
-    return local_positions(places), gains, notes
+    return local_positions("a header", places), gains, notes
