@@ -12,18 +12,7 @@ from jaxdoa.files.table import Column, Table, quoted, read_table
 from jaxdoa.files.text import read_text
 from jaxdoa.store import write_atomically
 
-_RELEVANT = (
-    "real",
-    "imag",
-    "gain",
-    "phase",
-    "angle",
-    "phi",
-    "delay",
-    "time",
-    "polarity",
-    "frequency",
-)
+_RELEVANT = ("real", "imag", "gain", "phase", "angle", "phi", "delay", "polarity", "frequency")
 
 
 def read_calibration(path: Path, wanted: Wanted | None = None) -> np.ndarray:

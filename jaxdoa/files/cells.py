@@ -112,7 +112,9 @@ def _under_known_header(
 def _heads(header: list[str], first: list[str], delimiter: str) -> bool:
     # A remark at the end of a line may hold the delimiter.
     is_overfull = len(first) > len(header) > 0 and not is_word(first[len(header) - 1])
-    if len(header) < 2 or is_overfull or (delimiter == " " and len(header) > len(first)):
+    if len(header) < 2 or is_overfull:
+        return False
+    if delimiter == " " and (len(header) > len(first) or first[0].endswith((",", ";"))):
         return False
     numbers = [cell for cell in header if number_in(cell) is not None]
     counted = sorted(int(cell) for cell in numbers if cell.isdecimal() and len(cell) < 6)

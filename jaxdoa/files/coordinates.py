@@ -1,5 +1,6 @@
 """The columns of a table that say where the sensors are."""
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -183,8 +184,8 @@ def _degrees(table: Table, name: str, hemispheres: str) -> tuple[np.ndarray, lis
     """From one column, or from degrees, minutes, seconds and a hemisphere in several."""
     parts = [x for x in table.columns if x.name == name and x.heading.unit]
     parts = [x for x in parts if x.heading.unit and x.heading.unit.name in ("minutes", "seconds")]
-    letters = [x for x in table.columns if {cell.upper() for cell in x.cells} <= set(hemispheres)]
-    letters = [x for x in letters if x.name != "channel"][:1]
+    after = (x for before, x in itertools.pairwise(table.columns) if before.name == name)
+    letters = [x for x in after if {cell.upper() for cell in x.cells} <= set(hemispheres)][:1]
     rest = table._replace(columns=[x for x in table.columns if x not in parts + letters])
     if not (whole := rest.find(name)):
         raise ValueError(f"{table.path} needs a column of the {name} in degrees")

@@ -73,8 +73,8 @@ def estimate_recording(
 
     Complex samples are narrowband, and real ones wideband. Dead and copied channels are named and
     left out; swapped, reversed and late ones are named, and the result is then not ok. The work
-    is in double precision where the device has it. Input that cannot be used
-    raises `ValueError`, whose message names these arguments as the command line's options.
+    is in double precision where the device has it. Input that cannot be used raises `ValueError`,
+    whose message names these arguments as the command line's options.
 
     Args:
         source: A file, several whose channels follow one another, or an open `io.Recording`.

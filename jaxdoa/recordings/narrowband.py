@@ -30,6 +30,7 @@ from jaxdoa.status import Status
 from jaxdoa.wideband.frames import gaps_between
 
 _SAME_FREQUENCY = 2e-4  # Windows this close, as a share of the carrier, are steered alike.
+_FEW_SNAPSHOTS = 100  # Assumed where the number is unknown, so that noise is not taken for a fault.
 _MISSTEERING = np.deg2rad(0.5)  # The most that a wrong wavelength may move a source.
 
 
@@ -104,13 +105,13 @@ class NarrowbandAnalyser:
     def observe(
         self, summary: Narrowband, dropped: list[int], angles: np.ndarray
     ) -> Observation | None:
-        """See `findings.Analyser`. A covariance of unknown origin is taken to be a good one."""
+        """See `findings.Analyser`."""
         if not isinstance(self.whole, SensorArray):
             return None
         covariances, one = without_sensors(summary.covariance[None], [dropped])[0], np.ones(1)
         positions = coordinates(self.whole) * self._stretch(summary)
         toward = directions(checked_angles(self.whole, angles, self.options.elevation))
-        snapshots = summary.snapshots or np.inf
+        snapshots = summary.snapshots or _FEW_SNAPSHOTS
         return Observation(covariances, one, one, snapshots, positions, np.asarray(toward), None)
 
     def spectrum(

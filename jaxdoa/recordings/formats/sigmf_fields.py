@@ -35,7 +35,7 @@ _KINDS: dict[str, tuple[Callable[[Any], bool], str]] = {
         _is_number,
         "core:frequency spatial:phase_offset spatial:aperture_azimuth spatial:aperture_rotation",
     ),
-    "a number above zero": (lambda x: _is_number(x) and x > 0, "core:sample_rate"),
+    "a number of hertz": (lambda x: _is_number(x) and x >= 0, "core:sample_rate"),
     "a whole number": (
         _is_count,
         "core:offset core:sample_start core:sample_count core:global_index core:header_bytes "

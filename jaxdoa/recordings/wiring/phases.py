@@ -88,7 +88,7 @@ def miswirings(seen: Observation) -> list[Miswiring]:
     # What is left of a misfit evens out over the bins, but for the part that they all share.
     luck, shared = signal.independent_bins**-0.5, systematic_misfit(versions, fit)
     # A coherent echo ripples the amplitudes as much as the phases, and a fault does not.
-    scattered = fit.misfit - shared + max(signal.ripple - _USUAL_RIPPLE, 0) / 2
+    scattered = fit.misfit - shared + max(signal.ripple - _USUAL_RIPPLE, 0)
     is_plain = gains > np.maximum(least, _FAR_BETTER * (luck * scattered + shared))
     is_plain &= fit.misfit < POOR_FIT + 3 * signal.incoherence  # Or else more is wrong.
     is_plain &= fit.misfit <= (1 + luck) * fit.misfit.min() + least / 2
