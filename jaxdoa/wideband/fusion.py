@@ -204,6 +204,7 @@ def _status(mesh: Mesh, null: FusedNull, best: Minima, depths: Array, count: int
     """Every source must be heard in its share of the votes, and be clear of the next peak."""
     shares, rank = null.votes.weights[None], null.votes.subspace.basis.shape[1]
     own = depths[:count]
+    least: Array | float
     if rank < count:  # Each cell holds one source.
         is_heard, least = own < _HEARD_DEPTH / 4, 0.1 / count
     elif null.spare == 1 < count:
