@@ -22,7 +22,7 @@ _ABSURD_ALIASING = (
 # Of the time to cross the array: within 1 and 15 degrees of straight ahead.
 _NO_DELAY, _LITTLE_DELAY = 0.02, 0.25
 # Of the diffuse field's power. A talker is often in front of an array, but seldom above one.
-_LEAST_AHEAD, _LEAST_OVERHEAD = 0.1, 0.5
+_LEAST_AHEAD, _LEAST_OVERHEAD = 0.1, 1.0
 
 
 class Pairs(NamedTuple):

@@ -37,6 +37,7 @@ _FLOOR = 0.02
 _HEARD_DEPTH = 0.4  # A source's null is deeper than this in the bins that hold it.
 _CHANCE_DEPTH = 0.02  # The same with one dimension to spare, where chance makes deep nulls.
 _LONE_DEPTH = 0.6  # For a lone source, which may lie deep in reverberation.
+_HORIZON = math.radians(1)  # Above it, the slopes tell the elevation's error.
 _SAME_AZIMUTH = math.radians(10)
 _ECHO_DEPTH = 0.5  # Of the fused null. A source that is heard as clearly as this is no echo.
 _RIVAL_SHARE = 0.97  # Of the last source's height.
@@ -174,7 +175,8 @@ def _fuse(mesh: Mesh, votes: Votes, count: int) -> Fused:
 
     points = jnp.where(best.is_peak[None, :count], best.points[:, :count], best.points[:, :1])
     each = jax.tree.map(lambda leaf: leaf[..., :count, :], each)
-    std = jnp.sqrt(_variances(frozen, each)) * frozen_mesh.chart.degrees_per_step(points)
+    steps = _widened_at_horizon(frozen_mesh.chart, points, jnp.sqrt(_variances(frozen, each)))
+    std = steps * frozen_mesh.chart.degrees_per_step(points)
     std = jnp.where(best.is_peak[None, :count] & (std >= 0), std, jnp.inf)
     imprecise = is_imprecise(frozen_mesh.chart, points, std)
     std = take_ranked(std, ranks(frozen_mesh.chart.degrees(points)[0]), count)
@@ -184,6 +186,17 @@ def _fuse(mesh: Mesh, votes: Votes, count: int) -> Fused:
     on_edge = is_on_edge(frozen_mesh.chart, points)
     fused = Fused(angles, in_users_order(std), directions, status, on_edge, imprecise)
     return jax.tree.map(lambda x: x[..., 0], fused)
+
+
+def _widened_at_horizon(chart: Chart, points: Array, std: Array) -> Array:
+    """There a level array's slopes are zero, and show no error in the elevation.
+
+    It measures the elevation's cosine, about as well as the azimuth, and that is ``1 - e² / 2``.
+    """
+    if not isinstance(chart, Sphere):
+        return std
+    is_level = (chart.normal[2] == 1) & (points[1] < _HORIZON)
+    return std.at[1].max(jnp.where(is_level, jnp.sqrt(2 * std[0]), 0))
 
 
 def _echoes_last(chart: Chart, best: Minima) -> Minima:

@@ -69,7 +69,7 @@ def test_a_low_talker_is_ok_for_its_azimuth_and_the_edge_of_a_sector_is_not(hear
     with pytest.warns(UserWarning, match="elevation is uncertain"):
         found = hear(0.012 * x)
     assert found.ok and abs(found.angles[0, 0] - 130) < 3 < found.std[0, 1]
-    assert hear(x, sector=(30, 129)).status == Status.UNRESOLVED
+    assert not hear(x, sector=(30, 129)).ok
 
 
 @pytest.mark.lengthy
