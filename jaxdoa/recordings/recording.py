@@ -191,6 +191,8 @@ def with_calibration(recording: Recording, calibration: Any) -> Recording:
 
 def as_paths(path: PathLike | Sequence[PathLike]) -> list[Path]:
     """One path or several, as a list that is not empty."""
+    if hasattr(path, "dtype") and path.dtype.kind in "iufc":
+        raise TypeError("pass a path; samples in memory go to estimate or estimate_wideband")
     paths = [Path(path)] if isinstance(path, (str, os.PathLike)) else [Path(p) for p in path]
     if not paths:
         raise ValueError("no file was given")

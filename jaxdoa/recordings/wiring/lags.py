@@ -1,5 +1,7 @@
 """Find a channel that is so late that it has lost its coherence, and shows no phase at all."""
 
+import functools
+
 import numpy as np
 
 from jaxdoa.recordings.wiring.faults import Miswiring
@@ -21,15 +23,21 @@ def late_channels(samples: np.ndarray, live: np.ndarray, crossing: float) -> lis
     if len(live) < 3 or length < max(_LEAST_SAMPLES, 8 * crossing):
         return []
     padded = 2 ** int(np.ceil(np.log2(1.5 * length)))
-    spectra = np.fft.fft(samples - samples.mean(1, keepdims=True), padded)
+    is_real = np.isrealobj(samples)
+    forward, back = (np.fft.rfft, np.fft.irfft) if is_real else (np.fft.fft, np.fft.ifft)
+    spectra = forward(samples - samples.mean(1, keepdims=True), padded)
     spectra /= np.sqrt(abs(spectra)) + 1e-300  # Half whitened, for a sharp peak with little noise.
     lags = np.arange(-(length // 2), length // 2)
 
+    @functools.cache
     def lag_between(sensor: int, reference: int) -> int:
         """Zero unless it is clear, and longer than any wave's."""
+        if sensor > reference:
+            return -lag_between(reference, sensor)
         cross = spectra[sensor] * spectra[reference].conj()
-        correlation = abs(np.fft.ifft(cross)[lags])
-        lag, chance = lags[correlation.argmax()], np.linalg.norm(cross) / padded
+        correlation = abs(back(cross)[lags])
+        lag = lags[correlation.argmax()]
+        chance = np.sqrt(np.mean(abs(cross) ** 2) / padded)
         rivals = correlation[abs(lags - lag) >= abs(lag) - crossing].max()
         return lag if correlation.max() > max(_CLEAR_PEAK * rivals, _CHANCE_PEAK * chance) else 0
 
