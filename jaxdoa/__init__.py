@@ -22,6 +22,7 @@ from jaxdoa.montecarlo.imperfections import Imperfections
 from jaxdoa.montecarlo.scenario import RandomNoise, Scenario
 from jaxdoa.montecarlo.simulation import simulate_covariance, simulate_snapshots
 from jaxdoa.montecarlo.sweeps import sweep
+from jaxdoa.montecarlo.timings import time_methods
 from jaxdoa.recordings.bearings import Bearings
 from jaxdoa.recordings.calibration import calibrate_recording
 from jaxdoa.recordings.estimator import estimate_recording
@@ -31,6 +32,7 @@ from jaxdoa.spectra import spatial_spectrum
 from jaxdoa.stages import (
     NoiseEstimate,
     estimate_noise,
+    find_nulls,
     find_peaks,
     masked_subspace,
     music_spectrum,
@@ -73,6 +75,7 @@ __all__ = [
     "estimate_recording",
     "estimate_wideband",
     "experiments",
+    "find_nulls",
     "find_peaks",
     "io",
     "masked_subspace",
@@ -88,6 +91,7 @@ __all__ = [
     "spatial_spectrum",
     "steering",
     "sweep",
+    "time_methods",
     "uca",
     "ula",
     "ura",

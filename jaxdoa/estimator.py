@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxdoa.arrays.coarray import Coarray, coarray_of
+from jaxdoa.arrays.coarray import Coarray, coarray_of, most_sources
 from jaxdoa.arrays.geometries import ula
 from jaxdoa.arrays.steering import Sensors, check_sensors
 from jaxdoa.beamformers.scan import BEAMFORMERS, scan
@@ -16,12 +16,16 @@ from jaxdoa.checks import (
     warn_if_real,
     whole_number,
 )
-from jaxdoa.likelihood.maximum import Assumptions, maximize
+from jaxdoa.likelihood.maximum import maximize
 from jaxdoa.likelihood.sbl import learn_sparse, sbl_footprint
+from jaxdoa.likelihood.scoring import Assumptions
+from jaxdoa.likelihood.wsf import fit_weighted_subspace
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.target import EIGENSOLVERS, Footprint
+from jaxdoa.search import minnorm
 from jaxdoa.search.peaks import Peaks, check_search, searching
 from jaxdoa.search.plan import Search, plan_search
+from jaxdoa.search.region import holds_aliases
 from jaxdoa.shapes import Covariances, FoundAngles, Shaped
 from jaxdoa.status import is_ok
 from jaxdoa.subspace.coarray import coarray_music
@@ -46,8 +50,9 @@ class Result(NamedTuple):
     subspace: Subspace
     """The signal subspace, for `music_spectrum`.
 
-    For ``"ml"`` it is that of its start; for a beamformer or ``"sbl"``, the span of its peaks;
-    and for ``"coarray"``, that of the virtual ULA.
+    For ``"ml"`` it is that of its start, which for M sources or more is R's dominant
+    eigenvector. For a beamformer, ``"iaa"`` or ``"sbl"`` it is the span of the peaks; and
+    for ``"coarray"``, that of the virtual ULA.
     """
 
     @property
@@ -82,9 +87,11 @@ def estimate(
     Args:
         cov: Hermitian matrices, as from `sample_covariance`. Their precision is the result's.
         array: A `SensorArray` or a `Manifold`. A sensor with zero power is left out.
-        num_sources: L, from 1 to M - 1; more for ``"coarray"``.
+        num_sources: L, from 1 to M - 1; for ``"coarray"``, and for ``"ml"`` with uncorrelated
+            sources, as many as a sparse array can identify.
         method: ``"music"``, ``"phase1"``, ``"phase2"``, ``"phase3"``, ``"imlse"``, ``"ilsse"``,
-            ``"ml"``, ``"bartlett"``, ``"capon"``, ``"sbl"`` or ``"coarray"``.
+            ``"ml"``, ``"bartlett"``, ``"capon"``, ``"sbl"``, ``"coarray"``, ``"minnorm"``,
+            ``"wsf"`` or ``"iaa"``.
         search: ``"grid"`` for any array; ``"root"`` or ``"esprit"`` for a ULA.
         sector: ``(low, high)`` degrees from broadside, or of azimuth counter-clockwise; or
             ``((low, high), (low, high))`` for azimuth and elevation.
@@ -92,10 +99,10 @@ def estimate(
             ``(azimuths, elevations)``. Peaks are polished off it, within its ends.
         elevation: Seek the azimuth alone, at this elevation.
         tolerance: IMLSE and ILSSE stop when no noise power moves by more than this share, and
-            ``"ml"`` when a step is this short in the Fisher metric. The default is 1e-4 in
-            complex64 and 1e-6 in complex128.
-        max_iterations: Their cap: by default 500, or 100 for the last descent of ``"ml"``
-            and ``"sbl"``.
+            ``"ml"`` and ``"wsf"`` when a step is this short in the Fisher metric. The default is
+            1e-4 in complex64 and 1e-6 in complex128.
+        max_iterations: Their cap: by default 500, or 100 for the last descent of ``"ml"``,
+            ``"sbl"`` and ``"wsf"``.
         correlated: Make ``"ml"`` fit a full source covariance instead of a diagonal one.
         unknown_gains: Make ``"ml"`` fit a real gain for each sensor. `assess` reports them.
         eigensolver: ``"auto"`` for jaxdoa's own wherever it suits; ``"platform"`` for JAX's
@@ -139,6 +146,7 @@ class Plan(NamedTuple):
     assumed: Assumptions
     eigensolver: str
     coarray: Coarray | None
+    may_alias: bool
 
 
 def make_plan(
@@ -162,15 +170,18 @@ def make_plan(
     if one_of("method", method, METHODS) == "coarray":
         coarray = _checked_coarray(array, num_sources)
         array = ula(len(coarray.pairs), coarray.unit)
-    count = checked_num_sources(num_sources, array.num_sensors)
-    _, where = plan_search(array, sector, grid, elevation)
+    size = array.num_sensors
+    is_many = whole_number("num_sources", num_sources, least=1) >= size
+    most = most_sources(array) if method == "ml" and is_many and not correlated else size - 1
+    count = checked_num_sources(num_sources, most + 1, size)
+    region, where = plan_search(array, sector, grid, elevation)
     check_search(search, where)
-    if search != "grid" and method in (*BEAMFORMERS, "sbl"):
+    if search != "grid" and method in (*BEAMFORMERS, "sbl", "minnorm"):
         raise ValueError(f"{method} has no subspace for search={search!r}; use search='grid'")
     if method == "sbl":
         sbl_footprint(where.space, array.num_sensors)
     stopping = None
-    if method in (*ITERATIVE, "ml", "sbl"):
+    if method in (*ITERATIVE, "ml", "sbl", "wsf"):
         stopping = checked_stopping(tolerance, max_iterations, dtype, method)
     elif tolerance is not None or max_iterations is not None:
         raise ValueError(f"{method} does not iterate; leave out tolerance and max_iterations")
@@ -179,7 +190,8 @@ def make_plan(
         if is_set and method != "ml":
             raise ValueError(f"{name} is an option of method='ml'; leave it out for {method}")
     one_of("eigensolver", eigensolver, EIGENSOLVERS)
-    return Plan(count, method, search, where, stopping, assumed, eigensolver, coarray)
+    may_alias = method != "ml" or where.space.is_unknown or holds_aliases(region)
+    return Plan(count, method, search, where, stopping, assumed, eigensolver, coarray, may_alias)
 
 
 def _checked_coarray(array: Sensors, num_sources: int) -> Coarray:
@@ -224,15 +236,32 @@ def _by_subspace(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
 
 def _by_likelihood(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
     assert plan.stopping
-    start, first = _by_subspace(plan._replace(method="phase3", stopping=None), covariance)
-    peaks, fit = maximize(covariance, start, first.noise, plan.where, plan.stopping, plan.assumed)
+    simpler = plan._replace(method="phase3", stopping=None)
+    if plan.num_sources >= covariance.shape[-1]:  # There is no noise subspace.
+        simpler = simpler._replace(method="music", num_sources=1)
+    start, first = _by_subspace(simpler, covariance)
+    given = plan.where, plan.stopping, plan.assumed, plan.num_sources
+    peaks, fit = maximize(covariance, start, first.noise, *given, may_alias=plan.may_alias)
     return peaks, first._replace(noise=fit.noise, iterations=fit.iterations)
 
 
 def _by_sparse_learning(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
     assert plan.stopping
-    start = learn_sparse(covariance, plan.where, plan.num_sources)
-    return maximize(covariance, *start, plan.where, plan.stopping, plan.assumed, is_local=True)
+    start, noise = learn_sparse(covariance, plan.where, plan.num_sources)
+    given = plan.where, plan.stopping, plan.assumed, plan.num_sources
+    return maximize(covariance, start, noise, *given, is_local=True)
+
+
+def _by_subspace_fitting(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+    assert plan.stopping
+    start, fit = _by_subspace(plan._replace(method="phase3", stopping=None), covariance)
+    return fit_weighted_subspace(covariance, start, fit, plan.where, plan.stopping)
+
+
+def _by_minimum_norm(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+    search = minnorm.searching(plan.where, covariance.shape[-1])
+    fit, peaks = fit_subspace(covariance, None, plan.num_sources, "music", plan.eigensolver, search)
+    return peaks, fit
 
 
 def _by_beams(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
@@ -245,5 +274,7 @@ _RUNNERS: dict[str, Callable[[Plan, Array], tuple[Peaks, Fit]]] = {
     **dict.fromkeys(BEAMFORMERS, _by_beams),
     "sbl": _by_sparse_learning,
     "coarray": _by_subspace,
+    "minnorm": _by_minimum_norm,
+    "wsf": _by_subspace_fitting,
 }
 METHODS = tuple(_RUNNERS)

@@ -15,18 +15,21 @@ from jaxdoa.arrays.steering import (
     steering,
     toward,
 )
-from jaxdoa.beamformers.scan import BEAMFORMERS, null_of
+from jaxdoa.beamformers.scan import BEAMFORMERS, null_of, scan_footprint
 from jaxdoa.checks import checked_covariance
 from jaxdoa.estimator import make_plan, run_plan
 from jaxdoa.likelihood.sbl import learned_powers, sbl_footprint
 from jaxdoa.linalg.batching.trials import map_trials
+from jaxdoa.linalg.small import epsilon
 from jaxdoa.linalg.target import Footprint, nominal
+from jaxdoa.search import minnorm
 from jaxdoa.search.mesh import build_mesh
 from jaxdoa.search.plan import Extent, Space
 from jaxdoa.search.spectrum import beam_gain
 from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.stages import music_spectrum
 from jaxdoa.subspace.fit import Subspace
+from jaxdoa.subspace.music import music
 from jaxdoa.subspace.screening import screen
 
 
@@ -43,8 +46,9 @@ def spatial_spectrum(
     """The function whose peaks a method reports, at ``angles``. ``options`` are `estimate`'s.
 
     ``"bartlett"`` gives ``aᴴ R a / aᴴ a``, ``"capon"`` gives ``1 / aᴴ R⁻¹ a``, and ``"sbl"`` the
-    power that it learns at its grid's nearest point. The others give `music_spectrum`: ``"ml"``
-    that of the steering vectors which it fits.
+    power that it learns at its grid's nearest point. ``"iaa"`` gives its estimate of the power, and
+    ``"minnorm"`` gives ``‖d‖² / |aᴴ d|²``. The others give `music_spectrum`: ``"ml"`` and ``"wsf"``
+    that of the steering vectors which they fit. For M sources or more, ``"ml"`` has ``"sbl"``'s.
 
     >>> import jaxdoa, numpy as np
     >>> a = jaxdoa.steering(jaxdoa.ula(4), [30.0])
@@ -54,17 +58,24 @@ def spatial_spectrum(
     """
     covariance = checked_covariance(cov, check_sensors(array).num_sensors)
     plan = make_plan(array, num_sources, covariance.dtype, method, elevation=elevation, **options)
-    if method in (*BEAMFORMERS, "sbl"):
-        checked, size = checked_angles(array, angles, elevation), array.num_sensors
-        hot, peak, _ = sbl_footprint(plan.where.space, size) if method == "sbl" else (size**2, 0, 0)
+    size, space = array.num_sensors, plan.where.space
+    if method == "ml" and plan.num_sources >= size:  # Their vectors leave no noise subspace.
+        method = "sbl"
+    if method in (*BEAMFORMERS, "sbl", "minnorm"):
+        checked = checked_angles(array, angles, elevation)
+        hot, peak, _ = (
+            sbl_footprint(space, size) if method == "sbl" else scan_footprint(space, size, method)
+        )
         given = (*plan.where[1:], checked), covariance, covariance.shape[:-2]
         footprint = Footprint(hot, max(peak, 2 * nominal(checked.size)))
-        return map_trials(_powers, *given, footprint, plan.where.space, method)
+        return map_trials(
+            _powers, *given, footprint, space, method, plan.num_sources * (method == "minnorm")
+        )
     result = run_plan(plan, covariance)
     subspace = result.subspace
     if plan.coarray:
         array = ula(len(plan.coarray.pairs), plan.coarray.unit)
-    if method == "ml":
+    if method in ("ml", "wsf"):
         weights = jnp.where(result.noise > 0, result.noise**-0.5, 0)
         fitted = steering(array, result.angles, elevation=elevation) * weights[..., None]
         subspace = Subspace(
@@ -74,17 +85,21 @@ def spatial_spectrum(
 
 
 def _powers(
-    shared: tuple[Response, Extent, Array], covariance: Array, space: Space, method: str
+    shared: tuple[Response, Extent, Array], covariance: Array, space: Space, method: str, count: int
 ) -> Array:
-    cov = screen(covariance, 1)
+    cov = screen(covariance, max(count, 1))
     real = cov.scale.dtype
     response, angles = in_precision(shared[0], real), shared[2].astype(real)
     directions = toward(response, angles.reshape(-1, angles.shape[-1]))
     if method == "sbl":
         powers = learned_powers(build_mesh(space, *shared[:2], real), cov, directions)
+    elif method == "minnorm":
+        depths = minnorm.null_of(response, music(cov, count).subspace).sample(directions)
+        powers = 1 / jnp.maximum(depths, epsilon(depths))
     else:
-        null = null_of(response, cov, method)
+        null = null_of(build_mesh(space, *shared[:2], real), cov, method)
         gain = beam_gain(response, null.weights, directions)
         powers = BEAMFORMERS[method].power(cov, null.sample(directions), gain)
-    powers = jnp.where(cov.is_valid[None], powers * cov.scale[None], jnp.nan)
+    powers = powers if method == "minnorm" else powers * cov.scale[None]
+    powers = jnp.where(cov.is_valid[None], powers, jnp.nan)
     return powers.reshape(*angles.shape[:-1], -1)

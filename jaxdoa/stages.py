@@ -9,6 +9,7 @@
 [12.0]
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -18,10 +19,19 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.responses import Response, in_precision
 from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, response_of, toward
-from jaxdoa.checks import as_complex, as_numbers, as_real, checked_covariance, checked_num_sources
+from jaxdoa.checks import (
+    as_array,
+    as_complex,
+    as_numbers,
+    as_real,
+    checked_covariance,
+    checked_num_sources,
+    whole_number,
+)
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import abs2, epsilon, reject, scaled
 from jaxdoa.linalg.target import Footprint, nominal
+from jaxdoa.search.forms import locate_nulls
 from jaxdoa.search.mesh import in_blocks
 from jaxdoa.search.peaks import Peaks, check_search, locate
 from jaxdoa.search.plan import plan_search
@@ -118,6 +128,48 @@ def find_peaks(
     _, plan = plan_search(array, sector, grid, elevation)
     check_search(search, plan)
     return locate(subspace, plan, search)
+
+
+def find_nulls(
+    form: Shaped[ArrayLike, "... M M"],
+    array: Sensors,
+    num_sources: int,
+    *,
+    sector: Any = None,
+    grid: Any = None,
+    elevation: float | None = None,
+) -> Peaks:
+    """The L lowest minima of ``aᴴ F a``: the search for a method of your own.
+
+    They are found on the grid and polished off it, and are differentiable in the form and the
+    array. For the highest maxima, pass ``-F``. A trial is ok if it has L distinct minima, and no
+    other as good; it is invalid if its form is not finite or not Hermitian.
+
+    Args:
+        form: Any Hermitian matrices F, of any scale.
+        array: A `SensorArray`; or a `Manifold`, whose vectors a are scaled to one length, so that
+            a direction in which the sensors are deaf does not pass for a null.
+        num_sources: L.
+        sector: As for `estimate`.
+        grid: As for `estimate`.
+        elevation: As for `estimate`.
+
+    >>> import jaxdoa, numpy as np
+    >>> a = jaxdoa.steering(jaxdoa.ula(5), [12.0])
+    >>> np.round(find_nulls(-a @ a.conj().T, jaxdoa.ula(5), 1).angles).tolist()
+    [12.0]
+    """
+    size, matrices = check_sensors(array).num_sensors, as_array(form)
+    if matrices.shape[-2:] != (size, size) or matrices.dtype.kind not in "iufc":
+        raise ValueError(
+            f"the form has shape {matrices.shape} and type {matrices.dtype}, but the array has "
+            f"{size} sensors; pass numbers as (..., {size}, {size})"
+        )
+    _, plan = plan_search(array, sector, grid, elevation)
+    count, points = whole_number("num_sources", num_sources, least=1), math.prod(plan.space.counts)
+    if count > points // 2:
+        raise ValueError(f"num_sources is {count}, but a grid of {points} has fewer minima")
+    return locate_nulls(matrices, plan, count)
 
 
 def _checked_subspace(subspace: Any, num_sensors: int) -> Subspace:

@@ -116,6 +116,39 @@ def root_music_angles(noise_subspace, count):
     )
 
 
+def esprit_angles(signal_subspace):
+    """By least squares, for a line at half a wavelength."""
+    shift = np.linalg.lstsq(signal_subspace[:-1], signal_subspace[1:])[0]
+    return np.sort(np.rad2deg(np.arcsin(np.angle(np.linalg.eigvals(shift)) / np.pi)))
+
+
+def learned_powers(r, grid, method, steps):
+    """The power of a source in any direction, after IAA or SBL with a noise power a sensor."""
+    a, size = np.hstack([steering(LINE, grid), np.eye(len(r))]), len(r)
+
+    def beams(vectors, model):
+        solved = np.linalg.solve(model, vectors)
+        return (vectors.conj() * solved).sum(0).real, (solved.conj() * (r @ solved)).sum(0).real
+
+    powers = np.divide(*beams(a, np.eye(size))[::-1])
+    model = np.eye(size)
+    if method == "sbl":
+        powers[:-size] *= np.trace(r).real / powers[:-size].sum() / size
+        powers[-size:] = 1 / np.linalg.inv(r).diagonal().real
+        model = (a * powers) @ a.conj().T
+    for _ in range(steps):
+        gain, output = beams(a, model)
+        powers = powers * output / gain if method == "sbl" else output / gain**2
+        model = (a * powers) @ a.conj().T
+    gain, output = beams(steering(LINE, np.arange(-89, 89, 0.002)), model)
+    return powers[:-size], output / gain**2
+
+
+def highest_peaks(values, grid, count):
+    inner = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] > values[2:]))
+    return np.sort(grid[inner[np.argsort(-values[inner])[:count]]])
+
+
 def slepian_bangs(positions, angles, sources, noise, snapshots, model, unknown_gains=False):
     """The bound on the flattened angles, from differences of C over every real parameter."""
     angles, count, size = np.asarray(angles, float), len(angles), len(positions)
@@ -211,3 +244,89 @@ def coupled_response(positions, azimuths):
     facing = np.arctan2(positions[:, 1], positions[:, 0])
     a *= 1 + 0.5 * np.cos(np.deg2rad(azimuths)[:, None] - facing)
     return a + (0.2 + 0.2j) * (np.roll(a, 1, 1) + np.roll(a, -1, 1))
+
+
+def separated_scenes(rng, respond, limits, count, trials, snr, snapshots=50, apart=4):
+    """Equal sources in unit noise, whose first angles are some degrees apart."""
+    low, high = np.transpose(limits)
+    angles = rng.uniform(low, high, (trials, count, len(low)))
+    room = high[0] - low[0] - apart * (count - 1)
+    angles[..., 0] = (
+        low[0] + np.sort(rng.uniform(0, room, (trials, count))) + apart * np.arange(count)
+    )
+    vectors = respond(angles)
+    x = vectors @ white(rng, trials, count, snapshots) * 10 ** (snr / 20)
+    x += white(rng, *x.shape)
+    return x @ x.conj().mT / snapshots, angles
+
+
+def responder(positions):
+    """From angles ``(B, L, K)`` to steering vectors ``(B, M, L)``."""
+
+    def respond(angles):
+        flat = angles.reshape(-1, angles.shape[-1])
+        vectors = steering(positions, flat[:, 0] if np.ndim(positions) == 1 else flat)
+        return vectors.reshape(-1, *angles.shape[:2]).swapaxes(0, 1)
+
+    return respond
+
+
+def scored_cost(covariances, respond, angles, powers, noise, steps=40):
+    """``ln det C + tr(C⁻¹ R)`` after damped Fisher scoring from these, for uncorrelated sources."""
+    (trials, count, axes), size = angles.shape, covariances.shape[-1]
+
+    def evaluated(x):
+        angles, powers = (
+            x[:, : count * axes].reshape(-1, count, axes),
+            np.exp(x[:, -size - count : -size]),
+        )
+        noise = np.exp(x[:, -size:, None, None]) * (np.eye(size)[:, None] * np.eye(size)[..., None])
+        here, *moved = (
+            np.einsum("bml,bnl,bl->blmn", a, a.conj(), powers)
+            for a in map(respond, [angles, *(angles + 1e-6 * unit for unit in np.eye(axes))])
+        )
+        slopes = (np.stack(moved, 2) - here[:, :, None]).reshape(trials, -1, size, size) / 1e-6
+        model = here.sum(1) + noise.sum(1)
+        inverse = np.linalg.inv(model)
+        solved = inverse[:, None] @ np.concatenate([slopes, here, noise], 1)
+        rows, ratio = solved.reshape(trials, x.shape[1], -1), inverse @ covariances
+        gradient = (rows @ (np.eye(size) - ratio).mT.reshape(trials, -1, 1)).real
+        fisher = (rows @ solved.mT.reshape(rows.shape).mT).real
+        return x, np.linalg.slogdet(model)[1] + np.trace(ratio, 0, 1, 2).real, gradient, fisher
+
+    logarithms = [
+        np.log(np.broadcast_to(x, (trials, n))) for x, n in ((powers, count), (noise, size))
+    ]
+    best, damping = (
+        evaluated(np.hstack([angles.reshape(trials, -1), *logarithms])),
+        np.full(trials, 0.1),
+    )
+    for _ in range(steps):
+        x, cost, gradient, fisher = best
+        ridge = damping[:, None, None] * (fisher + 0.01) * np.eye(x.shape[1])
+        trial = evaluated(x - np.linalg.solve(fisher + ridge, gradient)[..., 0].clip(-2, 2))
+        is_better = trial[1] < cost
+        best = [np.where(is_better, new.T, old.T).T for new, old in zip(trial, best, strict=True)]
+        damping = np.where(is_better, np.maximum(damping / 4, 1e-5), damping * 6)
+    return best[1]
+
+
+def missed(covariances, respond, truth, snr, result):
+    """Which answers end more than 0.02 above the likelihood's maximum near the truth."""
+    angles, noise = (
+        np.asarray(result.angles, float).reshape(truth.shape),
+        np.asarray(result.noise, float),
+    )
+    vectors = respond(angles)
+    # The powers that go with the answer, by the fixed point of the likelihood.
+    powers = np.full(angles.shape[:2], 10 ** (snr / 10))
+    for _ in range(30):
+        model = (vectors * powers[:, None]) @ vectors.conj().mT + noise[:, None] * np.eye(
+            noise.shape[1]
+        )
+        solved = np.linalg.solve(model, vectors)
+        powers *= (
+            (solved.conj() * (covariances @ solved)).sum(1) / (solved.conj() * vectors).sum(1)
+        ).real ** 0.5
+    found = scored_cost(covariances, respond, angles, powers, noise)
+    return found > scored_cost(covariances, respond, truth, 10 ** (snr / 10), 1.0) + 0.02

@@ -97,6 +97,9 @@ ROWS = {
     "estimate sbl": estimate("sbl", tolerance=1e-12),
     "estimate bartlett": estimate("bartlett"),
     "estimate capon": estimate("capon"),
+    "estimate minnorm": estimate("minnorm"),
+    "estimate wsf": estimate("wsf", "esprit", tolerance=1e-12),
+    "estimate iaa": estimate("iaa"),
     "estimate coarray": (
         lambda x: jaxdoa.estimate(covariance(x), SPARSE, 2, "coarray", "esprit"),
         snapshots_of(SPARSE.positions, ANGLES),
@@ -122,6 +125,10 @@ ROWS = {
     ),
     "music_spectrum": in_subspace(lambda subspace: jaxdoa.music_spectrum(subspace, LINE, PROBES)),
     "find_peaks": in_subspace(lambda subspace: jaxdoa.find_peaks(subspace, LINE)),
+    "find_nulls": (
+        lambda x, p: jaxdoa.find_nulls(-covariance(x), LINE.moved(p), 2),
+        *(X, LINE.positions),
+    ),
     "crb": bound(jaxdoa.crb),
     "music_variance": bound(jaxdoa.music_variance),
     "negative_log_likelihood": (
@@ -147,10 +154,11 @@ ROWS = {
 }
 LENGTHY = {f"estimate {x}" for x in ("ml", "sbl", "phase1", "phase3", "ilsse", "in two angles")}
 LENGTHY |= {"refine", "music_variance", "estimate_wideband", "assess", "estimate imlse"}
+LENGTHY |= {"estimate wsf", "estimate iaa", "estimate minnorm"}
 ZERO_BY_DESIGN = {"assess", "count_sources"}
 # These take no array, or read files, or check their own progress in Python.
 OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "sweep", "estimate_recording"}
-OUTSIDE_JAX |= {"calibrate_recording"}
+OUTSIDE_JAX |= {"calibrate_recording", "time_methods"}
 OUTSIDE_JAX |= {"angle_errors", "calibrate", "place_sensors", "train_correction"}
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdoa.arrays.layout import UNIFORMITY
+from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import SensorArray, coordinates
 from jaxdoa.arrays.steering import Sensors
 from jaxdoa.checks import concrete
@@ -34,6 +35,25 @@ def coarray_of(array: Sensors) -> Coarray | None:
 
 
 def most_sources(array: Sensors) -> int:
-    """How many uncorrelated sources any method here can find."""
-    coarray = coarray_of(array)
-    return max(array.num_sensors, 0 if coarray is None else len(coarray.pairs)) - 1
+    """How many uncorrelated sources the array can identify, when the noise powers are unknown.
+
+    R's diagonal goes to the noise. Each distinct separation of two sensors gives two more real
+    numbers, and each source takes one for its power and one for each of its angles.
+    """
+    size = array.num_sensors
+    separations = size * (size - 1) // 2  # At most, for responses that are not known yet.
+    if isinstance(array, SensorArray) and (places := concrete(coordinates(array))) is not None:
+        apart = (places[:, None] - places[None]).reshape(size * size, -1)
+        separations = _count_distinct(apart) // 2
+    angles = len(array.limits) if isinstance(array, Manifold) else 1 + (not array.is_linear)
+    return max(size - 1, 2 * separations // (1 + angles))
+
+
+def _count_distinct(points: np.ndarray) -> int:
+    """Points that are within rounding of one another are one."""
+    groups = []
+    for axis in points.T:
+        order = np.argsort(axis)
+        steps = np.diff(axis[order], prepend=axis[order[0]]) > 2 * UNIFORMITY
+        groups.append(np.cumsum(steps)[np.argsort(order)])
+    return np.unique(groups, axis=1).shape[1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
-from jaxdoa.beamformers import bartlett, capon
+from jaxdoa.beamformers import bartlett, capon, iaa
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import (
     abs2,
@@ -21,35 +21,44 @@ from jaxdoa.linalg.small import (
     total,
 )
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.search.forms import form_footprint
 from jaxdoa.search.grid import search_grid
-from jaxdoa.search.mesh import build_mesh
+from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import Peaks, report
 from jaxdoa.search.plan import Extent, Search, Space
-from jaxdoa.search.spectrum import FormNull
+from jaxdoa.search.spectrum import FormNull, RatioNull
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Fit, Subspace, finish
 from jaxdoa.subspace.screening import Screened, screen
 
-BEAMFORMERS: dict[str, Any] = {"bartlett": bartlett, "capon": capon}
+BEAMFORMERS: dict[str, Any] = {"bartlett": bartlett, "capon": capon, "iaa": iaa}
 
 _LEAST_RISE = 1.5  # Of a source's beam over the noise in it, once the other sources are nulled.
-# How much of a peak must be left once they are. Capon's peaks have no sidelobes.
-_LEAST_OWN_SHARE = {"bartlett": 0.6, "capon": 0.0}
+# How much of a peak must be left once they are. The adaptive ones have no sidelobes.
+_LEAST_OWN_SHARE = {"bartlett": 0.6, "capon": 0.0, "iaa": 0.0}
 
 
 def scan(covariance: Array, plan: Search, num_sources: int, method: str) -> tuple[Peaks, Fit]:
     """The peaks; and the span of their steering vectors, with the power outside it as the noise."""
-    size, points = covariance.shape[-1], math.prod(plan.space.counts)
-    footprint = Footprint(max(2 * size**2, points // 4), 4 * points)
+    footprint = scan_footprint(plan.space, covariance.shape[-1], method)
     options = plan.space, num_sources, method
     return map_trials(_scan, plan[1:], covariance, covariance.shape[:-2], footprint, *options)
 
 
-def null_of(response: Response, cov: Screened, method: str) -> FormNull:
+def scan_footprint(space: Space, size: int, method: str) -> Footprint:
+    """IAA goes over the whole grid at every step."""
+    points = math.prod(space.counts)
+    if method != "iaa":
+        return form_footprint(space, size)
+    return Footprint(max(4 * size**2, points), points * (size if size > 16 else 8))
+
+
+def null_of(mesh: Mesh, cov: Screened, method: str) -> FormNull | RatioNull:
     """A beamformer's spectrum, as one to be minimised."""
-    return FormNull(
-        response, BEAMFORMERS[method].null_form(cov), cov.is_live.astype(cov.scale.dtype)
-    )
+    if method == "iaa":
+        return iaa.null_of(mesh, cov)
+    is_live = cov.is_live.astype(cov.scale.dtype)
+    return FormNull(mesh.response, BEAMFORMERS[method].null_form(cov), is_live)
 
 
 def _scan(
@@ -57,7 +66,7 @@ def _scan(
 ) -> tuple[Peaks, Fit]:
     cov = screen(covariance, count)
     mesh = build_mesh(space, *shared, cov.scale.dtype)
-    null = null_of(mesh.response, cov, method)
+    null = null_of(mesh, cov, method)
     points, status = search_grid(space, mesh, null, count, sidelobe=jnp.inf)
 
     steering = mesh.response.vectors(mesh.chart.frame(points).direction)

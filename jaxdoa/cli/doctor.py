@@ -87,8 +87,8 @@ def _checks() -> Iterator[Check]:
 
     line = paper.EXAMPLE_1.at("snr", 15)
     circle = Scenario(uca(8, 0.6), [[40, 20], [250, 55]], noise_power=line.noise())
-    # Plain MUSIC and the beamformers are biased by unequal noise, even on an exact covariance.
-    cases = [(line, name, "grid") for name in METHODS if name not in ("music", *BEAMFORMERS)]
+    biased = "music", "minnorm", *BEAMFORMERS  # By unequal noise, even on an exact covariance.
+    cases = [(line, name, "grid") for name in METHODS if name not in biased]
     cases += [(line, "phase2", "root"), (line, "phase2", "esprit"), (circle, "phase2", "grid")]
     for scenario, method, search in cases:
         found = estimate(

@@ -1,33 +1,27 @@
 """Reproduce the paper: Figure 1 (example1), Figure 2 (example2) and Table I (timing)."""
 
 import argparse
-import functools
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from tqdm import tqdm
 
 from jaxdoa.checks import whole_number
 from jaxdoa.cli import devices
 from jaxdoa.cli.sweep import present
-from jaxdoa.estimator import estimate
 from jaxdoa.files.output import printable, to_csv, to_json, to_table
 from jaxdoa.linalg.target import EIGENSOLVERS
 from jaxdoa.montecarlo import paper
 from jaxdoa.montecarlo.results import FORMAT_VERSION, library_versions
-from jaxdoa.montecarlo.simulation import simulate_covariance
 from jaxdoa.montecarlo.sweeps import sweep
-from jaxdoa.status import Status
+from jaxdoa.montecarlo.timings import time_methods
 from jaxdoa.store import write_atomically
-from jaxdoa.timing import describe_device, time_call
+from jaxdoa.timing import describe_device
 
 _EXAMPLES = {
     "example1": (paper.EXAMPLE_1, "Example 1: Q = diag(1, 1, 1, 1, 1, 20, 30, 50)"),
     "example2": (paper.EXAMPLE_2, "Example 2: mean over 50 random Q, with ratios up to 30"),
 }
-_LATENCY_TRIALS = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,37 +53,13 @@ def run(options: argparse.Namespace) -> int:
 
 def _measure_timings(trials: int, eigensolver: str) -> list[dict[str, Any]]:
     """From covariances to angles on one device, for trials spread over Example 2's draws."""
-    draws, snrs, rows = paper.EXAMPLE_2.draws, paper.SNRS["timing"], []
-    batches = {}
-    for snr in snrs:
-        scenario, size = paper.EXAMPLE_2.at("snr", snr), -(-trials // draws)
-        drawn = [
-            simulate_covariance(jax.random.key(d), scenario, size, draw=d) for d in range(draws)
-        ]
-        batches[snr] = jax.device_put(np.stack(drawn, axis=1).reshape(-1, 8, 8)[:trials])
-    compilation: dict[str, float] = {}
-    for name, options in tqdm(paper.METHODS.items(), unit=" methods"):
-        call = functools.partial(
-            estimate, array=paper.EXAMPLE_2.array, num_sources=2, eigensolver=eigensolver, **options
-        )
-        for snr, batch in batches.items():
-            batched, result = time_call(call, batch, seconds=0.05)
-            alone = [
-                time_call(call, one, seconds=0)[0].best
-                for one in list(np.asarray(batch[:_LATENCY_TRIALS]))
-            ]
-            rows.append(
-                {
-                    "snr": snr,
-                    "method": name,
-                    "batched_us": 1e6 * batched.best / trials,
-                    "alone_us": 1e6 * float(np.mean(alone)),
-                    "iterations": float(np.mean(np.asarray(result.iterations))),
-                    "not_converged": int((np.asarray(result.status) == Status.NOT_CONVERGED).sum()),
-                    "compile_s": compilation.setdefault(options["method"], batched.compilation),
-                }
-            )
-    return rows
+    methods = {name: own | {"eigensolver": eigensolver} for name, own in paper.METHODS.items()}
+    rows = time_methods(paper.EXAMPLE_2, "snr", paper.SNRS["timing"], methods, trials)
+    first: dict[str, float] = {}  # A method's later variants compile nothing.
+    return [
+        row | {"compile_s": first.setdefault(methods[row["method"]]["method"], row["compile_s"])}
+        for row in rows
+    ]
 
 
 def _present_timings(rows: list[dict[str, Any]], trials: int, folder: Path) -> None:

@@ -6,11 +6,15 @@ from pathlib import Path
 import jax
 
 from jaxdoa.cli import devices
-from jaxdoa.files.output import printable, to_table
+from jaxdoa.files.output import printable, to_csv, to_table
 from jaxdoa.montecarlo.results import SweepResult
 from jaxdoa.montecarlo.scenario_file import load_sweep
 from jaxdoa.montecarlo.sweeps import sweep
+from jaxdoa.montecarlo.timings import time_methods
+from jaxdoa.store import write_atomically
+from jaxdoa.timing import describe_device
 
+_MAX_TIMED_TRIALS = 5000  # As in Table I. They are held in memory at once.
 _COLUMNS = (
     "method",
     "rmse",
@@ -42,13 +46,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="trials a device at a time; sets memory, not results",
     )
+    add("--time", action="store_true", help="also time each method, into timing.csv")
     devices.add_arguments(parser)
 
 
 def run(options: argparse.Namespace) -> int:
     """Sweep, then print the table and draw the figure."""
-    result = sweep(**load_sweep(options.scenario), out=options.out, chunk_size=options.chunk_size)
+    arguments = load_sweep(options.scenario)
+    result = sweep(**arguments, out=options.out, chunk_size=options.chunk_size)
     present(result, options.out, options.scenario.stem)
+    if options.time and not jax.process_index():
+        del arguments["bound"]
+        arguments["trials"] = min(arguments["trials"], _MAX_TIMED_TRIALS)
+        rows = time_methods(**arguments)
+        table = list(rows[0]), [list(row.values()) for row in rows]
+        write_atomically(options.out / "timing.csv", to_csv(*table))
+        print(f"\nOn {describe_device()}\n{to_table(*table)}")
     return 0
 
 

@@ -19,11 +19,20 @@ from jaxdoa.likelihood.evidence import (
     least_evidence,
     misfit_factor,
     rival_start,
-    without_weakest,
 )
-from jaxdoa.likelihood.maximum import Assumptions, scoring_footprint
+from jaxdoa.likelihood.maximum import scoring_footprint
 from jaxdoa.likelihood.model import batch_shape, checked_snapshots
-from jaxdoa.likelihood.scoring import Descent, Guess, Problem, descend, pack, unpack, whitened_model
+from jaxdoa.likelihood.relocation import without_weakest
+from jaxdoa.likelihood.scoring import (
+    Assumptions,
+    Descent,
+    Guess,
+    Problem,
+    descend,
+    pack,
+    unpack,
+    whitened_model,
+)
 from jaxdoa.likelihood.starts import guess_at
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import (
@@ -51,6 +60,7 @@ _FIT_STEPS = 16
 _TEST_STEPS = 6
 _SETTLED = 0.1  # Of a standard error.
 _LEAST_LEAD = 6.0  # Over a rival direction, as a χ²: odds of twenty to one.
+_PLAIN_POWER = 8.0  # Standard errors above zero, from which a source needs no further test.
 _UNKNOWN = -1  # The status of bare angles.
 
 
@@ -228,7 +238,9 @@ def _tests(
     """The χ² that the weakest source is worth, and whether another direction fits about as well."""
     mesh, weight = problem.mesh, 2 * problem.snapshots / misfit
     rival, is_threat = rival_start(problem, fit.guess, weight)
-    fewer, is_in_doubt = without_weakest(problem, fit.guess, spread)
+    strength = jnp.where(jnp.isfinite(spread), -spread, fit.guess.log_powers)
+    fewer = without_weakest(problem, fit.guess, strength)
+    is_in_doubt = ~(spread.max(0) * _PLAIN_POWER**2 < 1)
 
     def refit(given: tuple[Guess, Array]) -> tuple[Array, Array]:
         other = descend(problem, given[0], Stopping(tolerance, jnp.int32(_TEST_STEPS)), given[1])

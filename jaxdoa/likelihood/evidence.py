@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.likelihood.information import source_filters
+from jaxdoa.likelihood.relocation import on_grid, precision_without, sensor_weights
 from jaxdoa.likelihood.scoring import Descent, Guess, Problem, spare_dimensions, whitened_model
 from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.inverse import invert
@@ -14,15 +15,12 @@ from jaxdoa.linalg.small import (
     abs2,
     add_diagonal,
     adjoint,
-    congruence,
     diagonal,
-    entry_at,
     first_minimum,
     identity,
     indices,
     matmul,
     orthonormalize,
-    pack,
     paired,
     reject,
     row_powers,
@@ -32,14 +30,12 @@ from jaxdoa.linalg.small import (
 )
 from jaxdoa.search.charts import Box, Line, separation
 from jaxdoa.search.mesh import Mesh, local_minima
-from jaxdoa.search.spectrum import sample_form
 from jaxdoa.subspace.alternating import initial_noise
 from jaxdoa.subspace.fit import whiten
 
 _ELSEWHERE_DEGREES = 6.0
 _SAFE_LEAD = 100.0  # A χ² that no refitting of the other unknowns makes up.
 _LEAST_LEAK = 0.1  # The share of a source's beam that its rival must account for.
-_PLAIN_POWER = 8.0  # Standard errors above zero, from which a source needs no further test.
 POOR_FIT = 0.11  # The variance of phases that are 19 degrees off: past any calibrated array's.
 _STRAY_COHERENCE = 0.03  # Of real noise between sensors, such as a diffuse sky leaves.
 
@@ -116,22 +112,6 @@ def fits_poorly(problem: Problem, guess: Guess) -> Array:
     return lax.map(is_poor, paired(weights, heard)).all(0)
 
 
-def without_weakest(problem: Problem, guess: Guess, spread: Array) -> tuple[Guess, Array]:
-    """A start that lacks the source whose log power has the most ``spread``; and if to try it.
-
-    The others take over as much of its power as their beams share with it.
-    """
-    weakest = first_minimum(jnp.where(jnp.isfinite(spread), -spread, guess.log_powers))
-    is_gone = indices(spread).astype(spread.dtype) == weakest[None]
-    steering = whitened_model(problem, guess)[0]
-    steering = scaled(steering, lax.rsqrt(total(abs2(steering)) + 1e-30)[None])
-    shared = total(jnp.where(is_gone[:, None], abs2(matmul(adjoint(steering), steering)), 0))
-    powers = jnp.exp(guess.log_powers)
-    log_powers = jnp.log(powers + shared * entry_at(powers, weakest)[None])
-    fewer = guess._replace(log_powers=jnp.where(is_gone, -60, log_powers))
-    return fewer, ~(spread.max(0) * _PLAIN_POWER**2 < 1)
-
-
 def is_elsewhere(mesh: Mesh, points: Array, others: Array) -> Array:
     """Which points ``(K, C, B)`` are some degrees away from all the others."""
     chart = mesh.chart
@@ -146,23 +126,15 @@ def is_elsewhere(mesh: Mesh, points: Array, others: Array) -> Array:
 def rival_start(problem: Problem, guess: Guess, weight: Array) -> tuple[Guess, Array]:
     """The guess with a source moved to the distant peak that best replaces it; and if to try it.
 
-    With C the model of all else, a source at a lowers the cost by ``ρ - 1 - ln ρ``, where
-    ``ρ = aᴴ C⁻¹ R C⁻¹ a / aᴴ C⁻¹ a``. ``weight`` turns a cost into a χ².
+    `relocation` explains the ratios. ``weight`` turns a cost into a χ².
     """
-    mesh, cov, _ = problem
-    steering, _, whitened = whitened_model(problem, guess)
-    weights = whiten(cov, jnp.exp(guess.log_noise))[1]
-    weights *= jnp.exp(guess.log_gains) if len(guess.log_gains) else 1
+    mesh = problem.mesh
+    steering, weights = whitened_model(problem, guess)[0], sensor_weights(problem, guess)
 
     def consider(source: Array, state: tuple[Array, Guess]) -> tuple[Array, Guess]:
         is_moved = indices(guess.log_powers) == source
-        others = scaled(steering, jnp.where(is_moved, 0, jnp.exp(guess.log_powers / 2))[None])
-        precision = identity(len(steering)) - matmul(source_filters(others)[0], adjoint(others))
-        filtered = matmul(precision, matmul(whitened, precision))
-        forms = [pack(congruence(form, weights)) for form in (filtered, precision)]
-        both = sample_form(mesh.response, jnp.concatenate(forms, -1), mesh.directions)
-        output, gain = jnp.split(both, 2, axis=-1)
-        gain = jnp.maximum(gain, 1e-4 * gain.max(0, keepdims=True))
+        precision, filtered = precision_without(problem, guess, is_moved)
+        gain, output = on_grid(problem, weights, (precision, filtered))
         is_free = is_elsewhere(mesh, mesh.points[:, :, None], guess.points[:, source][:, None])
         peaks = jnp.where(is_free, local_minima(mesh, gain / jnp.maximum(output, 1e-30)), jnp.inf)
         index = first_minimum(peaks).astype(jnp.int32)

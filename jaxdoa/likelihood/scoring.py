@@ -14,7 +14,7 @@ from jaxdoa.likelihood.information import (
     uncorrelated_score,
 )
 from jaxdoa.linalg.inverse import invert
-from jaxdoa.linalg.small import add_diagonal, diagonal, epsilon, matvec, select, total
+from jaxdoa.linalg.small import add_diagonal, diagonal, epsilon, indices, matvec, select, total
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.subspace.fit import whiten
 from jaxdoa.subspace.screening import Screened
@@ -22,8 +22,17 @@ from jaxdoa.subspace.stopping import Stopping
 
 _GAIN_PRIOR = 0.25  # The standard deviation of each gain's logarithm: about 2 dB.
 _LEAST_DAMPING = 1e-4
-_LONGEST_TURN = 0.25  # beamwidths
+# For an angle and a logarithm. More would stall the noise powers, which many sources all but hide.
+_LEAST_CURVATURES = 1e-2, 1e-6
+LONGEST_TURN = 0.25  # beamwidths
 _LONGEST_LOG_STEP = 1.5
+
+
+class Assumptions(NamedTuple):
+    """What the likelihood leaves free."""
+
+    correlated: bool = False
+    unknown_gains: bool = False
 
 
 class Problem(NamedTuple):
@@ -149,9 +158,9 @@ def descend(
 
         is_held = held(problem, guess, score.gradient)
         gradient = jnp.where(is_held, 0, score.gradient)
-        ridge = damping[None] * (diagonal(score.fisher) + 0.01) + jnp.where(is_held, 1e20, 0)
+        ridge = _ridge(guess, gradient, score.fisher, damping) + jnp.where(is_held, 1e20, 0)
         step = unpack(-matvec(invert(add_diagonal(score.fisher, ridge))[0], gradient), guess)
-        step = _shortened(step, _LONGEST_TURN / mesh.aperture)
+        step = _shortened(step, LONGEST_TURN / mesh.aperture)
         gain = -total(gradient * pack(step))
         trial = Guess(
             mesh.chart.move(guess.points, step.points),
@@ -159,9 +168,10 @@ def descend(
             jnp.maximum(guess.log_noise + step.log_noise, least_log_noise(cov)),
             guess.log_gains + step.log_gains,
         )
-        has_converged = ~runs | (
-            abs(gain) < stopping.tolerance**2 + jnp.minimum(rounding / 4, 0.1) ** 2
-        )
+        # A noise power whose best value is negative never arrives, and rounding grows as it falls.
+        is_vanishing = (unpack(gradient - diagonal(score.fisher), guess).log_noise > 0).any(0)
+        enough = jnp.where(is_vanishing, stopping.tolerance, stopping.tolerance**2)
+        has_converged = ~runs | (abs(gain) < enough + jnp.minimum(rounding / 4, 0.1) ** 2)
         return Descent(guess, score, has_converged, old.steps + runs), trial, damping
 
     def goes_on(state: tuple[Descent, Guess, Array]) -> Array:
@@ -177,6 +187,18 @@ def unscored(problem: Problem, guess: Guess) -> Descent:
     score = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, problem, guess))
     steps = jnp.zeros(score.cost.shape, jnp.int32)
     return Descent(guess, score._replace(cost=score.cost + jnp.inf), ~problem.cov.is_valid, steps)
+
+
+def _ridge(like: Guess, gradient: Array, fisher: Array, damping: Array) -> Array:
+    """What is added to the Fisher matrix's diagonal, which is zero for whatever has faded away.
+
+    In a logarithm the slope adds to the curvature. Without that, a power that is bound for zero
+    would ask for ever longer steps, and so shorten everyone's.
+    """
+    is_angle = indices(gradient) < like.points.shape[0] * like.points.shape[1]
+    least = jnp.where(is_angle, _LEAST_CURVATURES[0], _LEAST_CURVATURES[1]).astype(gradient.dtype)
+    falling = jnp.where(is_angle, 0, jnp.maximum(gradient, 0)) / _LONGEST_LOG_STEP
+    return damping[None] * (diagonal(fisher) + least) + falling
 
 
 def _shortened(step: Guess, longest_turn: Array) -> Guess:

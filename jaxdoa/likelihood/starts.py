@@ -23,10 +23,15 @@ from jaxdoa.linalg.small import (
     total,
 )
 from jaxdoa.search.spectrum import beam_gain, sample_form
+from jaxdoa.subspace.alternating import initial_noise
 from jaxdoa.subspace.fit import whiten
 
 _SPLIT = 0.2  # beamwidths to either side
 _MAX_SPLIT_SOURCES = 3
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and never repeat.
+_GRID_ERROR = 0.005  # The share of a source's power that its nearest grid point misses.
+# Of their ceilings. Noise powers that start high stand in for a source that is missing.
+_NOISE_SHARE = 0.3
 
 
 def starting_points(problem: Problem, found: Array, noise: Array) -> Array:
@@ -44,6 +49,32 @@ def nearby_starts(problem: Problem, found: Array, noise: Array) -> Array:
     weakness = -guess_at(problem, found, noise, False, False).log_powers
     strongest_first = take_ranked(found, ranks(weakness), found.shape[1])
     return jnp.stack([found, *_splits(problem, strongest_first)])
+
+
+def scattered(problem: Problem, like: Guess, number: Array) -> Guess:
+    """Equal sources all over the grid, in other places for each ``number``."""
+    (mesh, cov, _), (_, count, trials) = problem, like.points.shape
+    turns = (number * count + jnp.arange(count, dtype=number.dtype)).astype(cov.scale.dtype)
+    places = (turns * _GOLDEN_RATIO % 1 * mesh.points.shape[1]).astype(jnp.int32)
+    points = jnp.broadcast_to(
+        mesh.points.at[:, places].get(mode="clip")[..., None], like.points.shape
+    )
+    mean_power = total(cov.powers) / total(cov.is_live.astype(cov.scale.dtype))
+    log_powers = jnp.broadcast_to(jnp.log(mean_power / (2 * count))[None], (count, trials))
+    return Guess(
+        mesh.chart.move(points, jnp.zeros_like(points)),
+        log_powers[: len(like.log_powers)],
+        jnp.full_like(like.log_noise, jnp.inf),
+        jnp.zeros_like(like.log_gains),
+    )
+
+
+def with_modest_noise(problem: Problem, guess: Guess) -> Guess:
+    """For a scan: too low to hide a source, and high enough to hide the grid's error."""
+    cov = problem.cov
+    least, most = _GRID_ERROR * cov.powers, _NOISE_SHARE * initial_noise(cov)
+    noise = jnp.maximum(jnp.minimum(jnp.exp(guess.log_noise), most), least)
+    return guess._replace(log_noise=jnp.log(jnp.where(cov.is_live, noise, 1)))
 
 
 def _splits(problem: Problem, peaks: Array) -> Iterator[Array]:

@@ -202,6 +202,24 @@ def named_methods(methods: Any) -> dict[str, Method]:
     return named
 
 
+def called_for(function: Callable[..., Any], scenario: Scenario) -> Callable[[Any], Any]:
+    """A method as a function of covariances alone, with what its signature asks of the scenario."""
+    known = {"num_snapshots": scenario.num_snapshots, "elevation": scenario.elevation}
+    try:
+        listed = list(inspect.signature(function).parameters.values())[3:]
+    except (TypeError, ValueError):  # It is compiled, and has no signature.
+        listed = []
+    asked = {
+        x.name: known[x.name]
+        for x in listed
+        if x.name in known
+        and x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)
+        and x.name not in getattr(function, "keywords", ())  # What a partial has set stays set.
+        and (known[x.name] is not None or x.default is x.empty)
+    }
+    return lambda cov: function(cov, scenario.array, scenario.num_sources, **asked)
+
+
 def _describe_array(scenario: Scenario) -> dict[str, Any]:
     array = scenario.array
     if not isinstance(array, Manifold):

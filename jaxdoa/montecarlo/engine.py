@@ -13,7 +13,8 @@ from jaxdoa.estimator import Plan, run_plan
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.montecarlo.design import Design
+from jaxdoa.montecarlo.design import Design, called_for
+from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.simulation import covariance_root
 from jaxdoa.montecarlo.statistics import count_sums, tally
 from jaxdoa.montecarlo.wishart import block_key, draw_block, draw_wishart
@@ -112,7 +113,9 @@ def _tallies(design: Design, indices: range, share: int) -> np.ndarray:
         }
     for (row, index), name in itertools.product(enumerate(indices), design.methods):
         if callable(method := design.methods[name]):  # In order, and on the user's own thread.
-            outcome = _run_users_method(design, name, method, np.asarray(drawn[row]))
+            outcome = _run_users_method(
+                design.points[design.locate(index)[0]], name, method, np.asarray(drawn[row])
+            )
             found[row, name] = _tally(design, index, outcome)
     return np.array([[found[row, name] for name in design.methods] for row in range(len(indices))])
 
@@ -147,11 +150,10 @@ def _tally(design: Design, index: int, outcome: Outcome) -> np.ndarray:
 
 
 def _run_users_method(
-    design: Design, name: str, function: Callable[..., Any], covariances: np.ndarray
+    scenario: Scenario, name: str, function: Callable[..., Any], covariances: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Called outside `jit`, so that it may be written in NumPy as well as in JAX."""
-    scenario, count = design.scenario, len(covariances)
-    found = function(jax.device_put(covariances), scenario.array, scenario.num_sources)
+    count, found = len(covariances), called_for(function, scenario)(jax.device_put(covariances))
     angles, wanted = np.asarray(getattr(found, "angles", found)), (count, *scenario.angles.shape)
     if angles.shape != wanted or angles.dtype.kind not in "iuf":
         raise ValueError(

@@ -51,7 +51,8 @@ def sweep(
         methods: A list of method names and functions; or a dict from your own names to method
             names, to dicts of `estimate`'s options, or to functions. A function is called as
             ``function(cov, array, num_sources)`` on a batch, outside `jit`, and returns angles
-            or something with ``angles`` and perhaps ``status`` and ``iterations``.
+            or something with ``angles`` and perhaps ``status`` and ``iterations``. It also gets
+            ``num_snapshots`` and ``elevation``, if its signature has them.
         trials: For each value, and for each draw of random noise.
         seed: With ``trials``, this alone decides the random numbers.
         bound: The model of `crb` that is reported.

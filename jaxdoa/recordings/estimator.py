@@ -230,8 +230,9 @@ def _why_unusable(window: Window, inputs: Inputs, options: Options) -> str | Non
         )
     if not window.covariance.any():
         return "every value is zero, or lies in a gap"
-    needs_spare = not (options.intermittent or options.method == "coarray")
-    count = (options.num_sources or 1) if needs_spare else 1
+    count = options.num_sources or 1
+    if options.may_outnumber_sensors and (options.method != "ml" or count >= len(inputs.channels)):
+        count = 1
     if len(inputs.channels) - len(window.faults.dead) <= count:
         dead = ", ".join(str(inputs.channels[sensor]) for sensor in window.faults.dead)
         return f"channels {dead} are dead, which leaves too few for {count} sources"

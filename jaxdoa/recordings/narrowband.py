@@ -51,7 +51,7 @@ class NarrowbandAnalyser:
         width = gaps_between(array.positions).max() if isinstance(array, SensorArray) else 0
         self.crossing = width * (sample_rate or 0) / (carrier or np.inf)
         self.num_noise_powers = size = self.array.num_sensors
-        if options.method != "coarray":
+        if not options.may_outnumber_sensors:
             check_source_count(options.num_sources, size - 1, size)
         self.where: dict[str, Any] = {
             "sector": searched_sector(options, array, boresight),

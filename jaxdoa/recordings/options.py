@@ -60,6 +60,12 @@ class Options:
         if sum(map(self.has, ("array", "positions", "manifold"))) > 1:
             raise ValueError("--array, --positions and --manifold each give the array; keep one")
 
+    @property
+    def may_outnumber_sensors(self) -> bool:
+        """Whether the method can find as many sources as there are sensors, or more."""
+        is_free = self.method == "ml" and not self.correlated and not self.smooth
+        return self.intermittent or self.method == "coarray" or is_free
+
     def has(self, name: str) -> bool:
         """Whether an option was given."""
         return getattr(self, name) is not None and getattr(self, name) is not False

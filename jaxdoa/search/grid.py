@@ -32,9 +32,12 @@ class _Progress(NamedTuple):
 
 
 def search_grid(
-    space: Space, mesh: Mesh, spectrum: Spectrum, count: int, sidelobe: float
+    space: Space, mesh: Mesh, spectrum: Spectrum, count: int, sidelobe: float | None
 ) -> tuple[Array, Array]:
-    """Points ``(K, L, B)`` and statuses. A minimum is a sidelobe unless it is deeper than that."""
+    """Points ``(K, L, B)`` and statuses. A minimum is a sidelobe unless it is deeper than that.
+
+    With None, a minimum of any depth will do.
+    """
     shortlist = _shortlist(space, *lax.stop_gradient((mesh, spectrum)), count)
     points, status = verdict(shortlist, sidelobe)
     return differentiable(mesh.chart, spectrum, points), status

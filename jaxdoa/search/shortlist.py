@@ -97,14 +97,15 @@ def _phase_differences(direction: Array, positions: Array) -> Array:
     return largest(abs(turns - whole[None] * jnp.round(turns)))
 
 
-def verdict(shortlist: Minima, sidelobe: float) -> tuple[Array, Array]:
+def verdict(shortlist: Minima, sidelobe: float | None) -> tuple[Array, Array]:
     """The L points and each trial's status. The best point stands in for any missing peak."""
     points, depth, is_peak = shortlist.points, shortlist.depth, shortlist.is_peak
     worst = largest(depth[:-1])
-    # Beside a null that is a million times deeper, a middling one is no source either.
-    is_resolved = all_of(is_peak[:-1]) & (
-        worst < jnp.minimum(sidelobe, 1e-3 + 1e6 * smallest(depth[:-1]))
-    )
+    is_resolved = all_of(is_peak[:-1])
+    if sidelobe is None:
+        sidelobe = math.inf
+    else:  # Beside a null that is a million times deeper, a middling one is no source either.
+        is_resolved &= worst < jnp.minimum(sidelobe, 1e-3 + 1e6 * smallest(depth[:-1]))
     as_good = jnp.minimum(2 * worst + epsilon(worst), _RIVAL_DEPTH)
     has_rival = is_peak[-1] & (depth[-1] < as_good)
     status = jnp.where(is_resolved, Status.OK, Status.UNRESOLVED)

@@ -156,6 +156,43 @@ class FormNull(NamedTuple):
         return _expansion(local, [stored(total(matrix * x[:, None])) for x in columns], columns)
 
 
+class RatioNull(NamedTuple):
+    """``(aᴴ S a)² / aᴴ U a``: one over an adaptive beamformer's power."""
+
+    gain: FormNull
+    output: FormNull
+
+    @property
+    def spare(self) -> int:
+        """As for one source."""
+        return self.gain.spare
+
+    @property
+    def weights(self) -> Array:
+        """As in either form."""
+        return self.gain.weights
+
+    def sample(self, directions: Array) -> Array:
+        """The value in each direction."""
+        return abs2(self.gain.sample(directions)) / jnp.maximum(
+            self.output.sample(directions), 1e-20
+        )
+
+    def expand(self, chart: Chart, points: Array) -> Expansion:
+        """Through the logarithm, whose derivatives are sums of the two forms'."""
+        gain, output = (form.expand(chart, points) for form in self)
+        s, u = (jnp.maximum(part.depth, 1e-15) for part in (gain, output))
+        of_gain, of_output, depth = gain.slope / s[None], output.slope / u[None], s * s / u
+        slope, s, u = 2 * of_gain - of_output, s[None, None], u[None, None]
+        curvature = 2 * gain.curvature / s - output.curvature / u
+        for factor, part in ((-2, of_gain), (1, of_output), (1, slope)):
+            curvature += factor * part[:, None] * part[None]
+        parts = curvature, 2 * gain.gauss_newton / s
+        return Expansion(
+            depth, depth[None] * slope, *(depth[None, None] * x for x in parts), 0 * depth
+        )  # type: ignore[call-arg]
+
+
 def is_few(basis: Array) -> bool:
     """Whether a quadratic form of all the sensors costs less than a beam for each source."""
     return len(basis) <= 4 * basis.shape[1] + 4
@@ -173,6 +210,16 @@ def outer_products(response: Response, directions: Array) -> Array:
     """``(G, M²)``: ``a aᴴ`` for each direction, as its real plus its imaginary part."""
     vectors = lax.optimization_barrier(response.vectors(directions))
     return pack(vectors[:, None] * vectors[None].conj()).reshape(-1, vectors.shape[1]).T
+
+
+def weighted_outer_products(response: Response, directions: Array, powers: Array) -> Array:
+    """``Σ p a aᴴ`` as ``(M, M, B)``, for ``powers (G, B)``."""
+    vectors, trials = response.vectors(directions), powers.shape[-1]
+    if len(vectors) > 16 * target.nominal(trials):  # As in `sample_form`.
+        weighted = scaled(vectors[:, :, None], powers[None])
+        return jnp.einsum("mgb,ng->mnb", weighted, vectors.conj(), precision=HIGHEST)
+    packed = jnp.matmul(outer_products(response, directions).T, powers, precision=HIGHEST)
+    return unpack(packed.reshape(len(vectors), len(vectors), trials))
 
 
 def sample_form(response: Response, packed: Array, directions: Array) -> Array:

@@ -31,17 +31,17 @@ def phase3(cov: Screened, num_sources: int) -> Fit:
     clipped = jnp.clip(noise, _LEAST_SHARE_OF_CEILING * ceiling, ceiling)
     noise = jnp.where(is_regular[None], clipped, noise)
     whitened, _ = whiten(cov, noise)
-    correction = noise_correction(whitened, top_eigenpairs(whitened, num_sources).vectors)
-    noise *= jnp.maximum(correction, _LEAST_CORRECTION)
+    noise = corrected_noise(noise, whitened, top_eigenpairs(whitened, num_sources).vectors)
     return finish(cov, whitened_subspace(cov, noise, num_sources), noise, fallback)
 
 
-def noise_correction(whitened: Array, basis: Array) -> Array:
-    """The factors d that best explain the noise subspace: ``(Π ∘ Π*) d = diag(Π R Π)``.
+def corrected_noise(noise: Array, whitened: Array, basis: Array) -> Array:
+    """Times the factors d that best explain the noise subspace: ``(Π ∘ Π*) d = diag(Π R Π)``.
 
     A small ridge holds d at one where the equations do not fix it, as when ``(M - L)² < M``.
     """
     projector = identity(len(basis)) - matmul(basis, adjoint(basis))
     excess = projected_diagonal(basis, whitened) - diagonal(projector)
     ridge = jnp.full_like(excess, epsilon(excess) ** 0.5)
-    return 1 + matvec(invert(add_diagonal(abs2(projector), ridge))[0], excess)
+    factors = 1 + matvec(invert(add_diagonal(abs2(projector), ridge))[0], excess)
+    return noise * jnp.maximum(factors, _LEAST_CORRECTION)

@@ -23,7 +23,7 @@ def checked_stopping(tolerance: Any, max_iterations: Any, dtype: Any, method: st
     if tolerance is None:
         tolerance = 1e-6 if is_double else 1e-4
     if max_iterations is None:
-        max_iterations = 100 if method in ("ml", "sbl") else 500
+        max_iterations = 100 if method in ("ml", "sbl", "wsf") else 500
     if concrete(max_iterations) is not None:
         max_iterations = np.int32(min(whole_number("max_iterations", max_iterations, 1), 2**31 - 1))
     return Stopping(positive_number("tolerance", tolerance), max_iterations)

@@ -23,3 +23,15 @@ def test_its_spectrum_holds_the_sources_powers_and_little_else():
     powers = np.asarray(jaxdoa.spatial_spectrum(covariance, jaxdoa.ula(8), 2, "sbl", grid))
     assert abs(grid[powers.argmax()] + 30) <= 1 and abs(grid[60 + powers[60:].argmax()] - 20) <= 1
     assert powers[(abs(grid + 30) > 8) & (abs(grid - 20) > 8)].max() < 0.01 * powers.max()
+
+
+def test_its_own_updates_are_the_published_ones():
+    """The descent that follows them would hide a fault from any test of the angles."""
+    grid = np.rad2deg(np.arcsin(np.linspace(-0.99, 0.99, 120)))
+    (covariance,) = reference.sampled(reference.exact(LINE, [-3, 6], 5.0), 1)
+    found = jaxdoa.spatial_spectrum(covariance, jaxdoa.ula(8), 2, "sbl", grid, grid=grid)
+    expected, start = (reference.learned_powers(covariance, grid, "sbl", n)[0] for n in (60, 0))
+    np.testing.assert_allclose(found, expected, atol=1e-3 * expected.max())
+    # They part two sources that the beamformer, which they start from, does not.
+    for powers, is_parted in ((np.asarray(found), True), (start, False)):
+        assert (abs(reference.highest_peaks(powers, grid, 2) - [-3, 6]).max() < 1.5) == is_parted

@@ -17,6 +17,7 @@ from tests import reference
 ARRAY, LINE, CIRCLE = jaxdoa.ula(8), jaxdoa.ula(4), jaxdoa.uca(4, 0.3)
 CASES = [(method, "grid", LINE) for method in ("phase3", "imlse", "ml", "sbl", "capon", "coarray")]
 CASES += [("ilsse", "root", LINE), ("music", "esprit", LINE), ("bartlett", "grid", CIRCLE)]
+CASES += [(method, "grid", LINE) for method in ("wsf", "iaa", "minnorm")]
 
 
 def check_lowering(function, *arguments, platforms=("cuda", "tpu")):

@@ -248,3 +248,30 @@ def test_files_of_format_1_still_open(tmp_path):
     (tmp_path / "results.json").write_text('{"format_version": 2}')
     with pytest.raises(ValueError, match="newer jaxdoa"):
         jaxdoa.io.load_results(tmp_path)
+
+
+def test_a_users_method_gets_what_its_signature_asks_for():
+    seen = []
+
+    def asks(cov, array, num_sources, num_snapshots, *, elevation=5):
+        seen.append((num_snapshots, elevation))
+        return from_two_entries(cov, array, num_sources)
+
+    methods = {"asks": asks, "set": functools.partial(asks, num_snapshots=7)}
+    jaxdoa.sweep(SCENARIO, "num_snapshots", [20, 50], methods, progress=False)
+    assert seen == [(20, 5), (7, 5), (50, 5), (7, 5)]
+    level = jaxdoa.Scenario(jaxdoa.uca(8, 0.5), [10, 80], elevation=30)
+    jaxdoa.sweep(level, "snr", [0], [asks], progress=False)
+    assert seen[-1] == (500, 30)
+
+
+def test_a_users_method_is_timed_beside_ours():
+    sizes = set()
+
+    def mine(cov, array, num_sources):
+        sizes.add(cov.shape)
+        return from_two_entries(cov, array, num_sources)
+
+    rows = jaxdoa.time_methods(SCENARIO, "snr", [0, 9], ["phase2", mine], 100, progress=False)
+    assert [row["method"] for row in rows] == ["phase2"] * 2 + ["mine"] * 2 and rows[1]["snr"] == 9
+    assert sizes == {(100, 8, 8), (1, 8, 8)} and all(row["alone_us"] > 0 for row in rows)

@@ -1,0 +1,56 @@
+"""The iterative adaptive approach (Yardibi and others 2010), which needs only one snapshot.
+
+It is Capon's beamformer for the covariance ``C = A P Aᴴ + Q`` that its own spectrum implies. Its
+power is ``aᴴ C⁻¹ R C⁻¹ a / (aᴴ C⁻¹ a)²``. Each sensor's noise is estimated as one more
+source, which only that sensor hears.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdoa.arrays.responses import Response
+from jaxdoa.linalg.inverse import invert
+from jaxdoa.linalg.small import add_diagonal, congruence, diagonal, epsilon, matmul, pack, total
+from jaxdoa.search.mesh import Mesh
+from jaxdoa.search.spectrum import FormNull, RatioNull, sample_form, weighted_outer_products
+from jaxdoa.subspace.screening import Screened
+
+_STEPS = 15  # The usual number in public implementations; the peaks move little after it.
+_LEAST_NOISE = 1000  # Machine epsilons of the mean power, so that C keeps an inverse.
+
+
+def null_of(mesh: Mesh, cov: Screened) -> RatioNull:
+    """One over the power, after the iteration on the grid."""
+    is_live = cov.is_live.astype(cov.scale.dtype)
+    least = (_LEAST_NOISE * epsilon(is_live) * total(cov.powers) / total(is_live))[None]
+
+    def forms_of(model: Array) -> tuple[Array, Array]:
+        precision = congruence(invert(model)[0], is_live)
+        return precision, matmul(precision, cov.times(precision))
+
+    def improve(_: Array, model: Array) -> Array:
+        precision, filtered = forms_of(model)
+        powers = _powers(mesh.response, precision, filtered, mesh.directions)
+        if mesh.is_searched is not None:
+            powers *= mesh.is_searched[:, None]
+        noise = diagonal(filtered) / jnp.where(cov.is_live, diagonal(precision), 1) ** 2
+        signal = congruence(
+            weighted_outer_products(mesh.response, mesh.directions, powers), is_live
+        )
+        return add_diagonal(signal, jnp.where(cov.is_live, jnp.maximum(noise, least), 1))
+
+    # With the identity for C, the first step gives the conventional beamformer.
+    identity = add_diagonal(jnp.zeros_like(cov.matrix), jnp.ones_like(is_live))
+    precision, filtered = forms_of(lax.fori_loop(0, _STEPS, improve, identity))
+    return RatioNull(*(FormNull(mesh.response, form, is_live) for form in (precision, filtered)))
+
+
+def power(cov: Screened, null: Array, gain: Array) -> Array:
+    """The spectrum ``(G, B)`` where the null is ``null``, and ``aᴴ a`` is ``gain``."""
+    return total(cov.is_live.astype(null.dtype))[None] / (null * gain)
+
+
+def _powers(response: Response, precision: Array, filtered: Array, directions: Array) -> Array:
+    both = jnp.concatenate([pack(precision), pack(filtered)], -1)
+    gain, output = jnp.split(sample_form(response, both, directions), 2, -1)
+    return jnp.where(gain > 0, jnp.maximum(output, 0) / jnp.where(gain > 0, gain, 1) ** 2, 0)

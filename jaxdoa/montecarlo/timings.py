@@ -1,0 +1,80 @@
+"""Time methods side by side on the same trials, as the paper's Table I does."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxdoa.estimator import estimate
+from jaxdoa.montecarlo.design import Design, Method, called_for, named_methods
+from jaxdoa.montecarlo.scenario import Scenario
+from jaxdoa.montecarlo.simulation import simulate_covariance
+from jaxdoa.status import Status
+from jaxdoa.timing import time_call
+
+_TRIALS_ALONE = 20
+
+
+def time_methods(
+    scenario: Scenario,
+    over: str,
+    values: Sequence[float],
+    methods: Any = ("phase2",),
+    trials: int = 1000,
+    seed: int = 0,
+    *,
+    precision: str = "complex64",
+    progress: bool = True,
+) -> list[dict[str, Any]]:
+    """From covariances on the device to angles, for built-in methods and your own alike.
+
+    The arguments are those of `sweep`, but ``trials`` is the whole batch, spread over any draws.
+
+    Returns:
+        A row for each method and value. It has the value under the name in ``over``; ``method``;
+        microseconds a trial, as ``batched_us`` and ``alone_us``; the mean ``iterations``; how many
+        trials were ``not_converged``; and ``compile_s``, by which the method's first call was
+        slower than its later ones. Methods that share a program pay for it once, in the first.
+    """
+    named = named_methods(methods)
+    design = Design(scenario, over, values, named, trials, seed, "stochastic", precision)
+    rows = []
+    with jax.enable_x64(precision == "complex128"):
+        batches = [_batch(point, design.trials, design.seed) for point in design.points]
+        for name, method in tqdm(named.items(), unit=" methods", disable=not progress):
+            own = list(map(functools.partial(_measured, method), design.points, batches))
+            rows += [
+                {over: value, "method": name, **row, "compile_s": own[0]["compile_s"]}
+                for value, row in zip(design.values, own, strict=True)
+            ]
+    return rows
+
+
+def _batch(scenario: Scenario, trials: int, seed: int) -> jax.Array:
+    draws = range(min(scenario.draws, trials))
+    keys = (jax.random.key((seed + draw) % 2**32) for draw in draws)
+    drawn = [
+        simulate_covariance(key, scenario, -(-trials // len(draws)), draw=draw)
+        for key, draw in zip(keys, draws, strict=True)
+    ]
+    return jax.device_put(np.stack(drawn, axis=1).reshape(-1, *drawn[0].shape[1:])[:trials])
+
+
+def _measured(method: Method, scenario: Scenario, batch: jax.Array) -> dict[str, Any]:
+    function = method if callable(method) else functools.partial(estimate, **method)
+    call = called_for(function, scenario)
+    batched, result = time_call(call, batch, seconds=0.05)
+    few = np.asarray(batch[:_TRIALS_ALONE])
+    # A user's function is promised a batch, on the device.
+    singles = [jax.device_put(x[None]) for x in few] if callable(method) else list(few)
+    status = np.asarray(getattr(result, "status", Status.OK))
+    return {
+        "batched_us": 1e6 * batched.best / len(batch),
+        "alone_us": 1e6 * float(np.mean([time_call(call, x, seconds=0)[0].best for x in singles])),
+        "iterations": float(np.mean(np.asarray(getattr(result, "iterations", 0)))),
+        "not_converged": int((status == Status.NOT_CONVERGED).sum()),
+        "compile_s": batched.compilation,
+    }

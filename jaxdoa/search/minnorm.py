@@ -1,0 +1,52 @@
+"""Min-Norm (Kumaresan and Tufts 1983): MUSIC with one vector of the noise subspace.
+
+That vector d is the shortest whose first entry is one, and the spectrum is ``1 / |aᴴ d|²``.
+"""
+
+import operator
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdoa.arrays.responses import Response
+from jaxdoa.linalg.batching.trials import Next
+from jaxdoa.linalg.small import abs2, reject, scaled, total
+from jaxdoa.search.forms import form_footprint, lowest_minima
+from jaxdoa.search.mesh import build_mesh
+from jaxdoa.search.peaks import Peaks, report
+from jaxdoa.search.plan import Extent, Search, Space
+from jaxdoa.search.shortlist import sidelobe_depth
+from jaxdoa.search.spectrum import FormNull, SubspaceNull, normalized
+from jaxdoa.status import Status, first_that_holds
+from jaxdoa.subspace.fit import Subspace
+
+
+def searching(plan: Search, size: int) -> Next:
+    """The stage that follows MUSIC's `Fit`."""
+    footprint = form_footprint(plan.space, size)
+    return Next(operator.attrgetter("subspace"), _locate, plan[1:], footprint, (plan.space,))
+
+
+def null_of(response: Response, subspace: Subspace) -> FormNull:
+    """``|aᴴ d|² / ‖d‖²``. If the first sensor is dead, the first live one stands in."""
+    is_live = subspace.weights > 0
+    is_first = is_live & (jnp.cumsum(is_live, 0, jnp.int32) == 1)
+    vector = reject(subspace.basis, is_first[:, None].astype(subspace.basis.dtype))[:, 0]
+    vector = scaled(vector, lax.rsqrt(total(abs2(vector)) + 1e-30)[None])
+    return FormNull(response, vector[:, None] * vector.conj()[None], subspace.weights)
+
+
+def _locate(shared: tuple[Response, Extent], subspace: Subspace, space: Space) -> Peaks:
+    mesh = build_mesh(space, *shared, subspace.weights.dtype)
+    count = subspace.basis.shape[1]
+    points, status = lowest_minima(space, mesh, null_of(mesh.response, subspace), count)
+    # One vector has nulls that are no sources, which the whole noise subspace shows up.
+    whole = lax.stop_gradient(SubspaceNull(mesh.response, normalized(subspace)))
+    depths = whole.expand(mesh.chart, lax.stop_gradient(points)).depth
+    is_spurious = (status == Status.OK) & (depths > sidelobe_depth(subspace)).any(0)
+    status = first_that_holds(
+        (subspace.status != Status.OK, subspace.status),
+        (is_spurious, Status.UNRESOLVED),
+        (True, status),
+    )
+    return report(mesh, points, status)
