@@ -30,7 +30,7 @@ def test_peaks_and_spectrum_are_the_textbooks(method):
     np.testing.assert_allclose(found, power[::500], rtol=5e-3)
 
 
-@pytest.mark.parametrize("method", ["bartlett", "capon"])
+@pytest.mark.parametrize("method", ["bartlett", "capon", "iaa", "minnorm"])
 def test_scaled_dead_singular_and_invalid_covariances(method):
     model = exact(LINE, [-30, 25], 100.0, 1.0)
     dead = model * np.outer(*[np.arange(8) != 3] * 2)

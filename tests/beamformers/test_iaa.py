@@ -18,6 +18,10 @@ def test_one_snapshot_against_numpy():
     expected = [reference.highest_peaks(x, np.arange(-89, 89, 0.002), 2) for x in spectra]
     assert result.ok.all() and abs(np.asarray(result.angles) - truth).max() < 1
     np.testing.assert_allclose(result.angles, expected, atol=0.02)
+    probes = np.arange(-89, 89, 0.002)[::2500]
+    found = jaxdoa.spatial_spectrum(covariances[0], jaxdoa.ula(8), 2, "iaa", probes, grid=GRID)
+    powers = reference.learned_powers(covariances[0], GRID, "iaa", 15)[1][::2500]
+    np.testing.assert_allclose(found, powers, rtol=0.02)
 
 
 @pytest.mark.lengthy

@@ -25,6 +25,14 @@ def test_on_a_sparse_line(count, limit):
         assert share_missed(jaxdoa.SensorArray(SPARSE), SPARSE, [(-60, 60)], count, snr) <= limit
 
 
+def test_a_noise_power_that_is_bound_for_zero_does_not_stall_the_descent():
+    respond, rng = reference.responder(SPARSE), np.random.default_rng(0)
+    covariances, _ = reference.separated_scenes(rng, respond, [(-60, 60)], 4, 200, 10)
+    result = jaxdoa.estimate(covariances, jaxdoa.SensorArray(SPARSE), 4, "ml")
+    assert np.mean(np.asarray(result.noise).min(1) < 0.1) > 0.3
+    assert np.mean(np.asarray(result.status) == jaxdoa.Status.NOT_CONVERGED) < 0.05
+
+
 @pytest.mark.lengthy
 def test_in_two_angles():
     array = jaxdoa.uca(6, 0.5)

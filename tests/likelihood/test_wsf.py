@@ -28,3 +28,13 @@ def test_wsf_on_coherent_sources(angles, turn):
 def test_a_source_too_many_is_not_ok():
     covariances = reference.sampled(reference.exact(LINE, [20.0], 30.0), 5000)
     assert jaxdoa.estimate(covariances, ARRAY, 2, "wsf").ok.mean() < 0.05
+
+
+@pytest.mark.lengthy
+def test_scaled_dead_noiseless_and_invalid_covariances():
+    model = reference.exact(LINE, [-30, 25], 100.0, 1.0)
+    dead = model * np.outer(*[np.arange(8) != 3] * 2)
+    batch = np.stack([1e24 * model, 1e-24 * model, dead, model - np.eye(8), np.nan * model])
+    result = jaxdoa.estimate(batch, ARRAY, 2, "wsf")
+    assert result.status.tolist() == [0, 0, 0, 0, jaxdoa.Status.INVALID_INPUT]
+    assert abs(np.asarray(result.angles)[:4] - [-30, 25]).max() < 0.01

@@ -10,6 +10,7 @@ import pytest
 import scipy.stats
 
 import jaxdoa
+from jaxdoa.cli import main
 from jaxdoa.experiments import angle_errors
 from tests import reference
 from tests.reference import ANGLES, NOISE
@@ -275,3 +276,12 @@ def test_a_users_method_is_timed_beside_ours():
     rows = jaxdoa.time_methods(SCENARIO, "snr", [0, 9], ["phase2", mine], 100, progress=False)
     assert [row["method"] for row in rows] == ["phase2"] * 2 + ["mine"] * 2 and rows[1]["snr"] == 9
     assert sizes == {(100, 8, 8), (1, 8, 8)} and all(row["alone_us"] > 0 for row in rows)
+
+
+def test_the_command_times_its_methods(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'array = "ula:8:0.5"\nangles = [-3, 6]\ntrials = 100\n[sweep]\nsnr = [0, 9]'
+    )
+    assert main(["sweep", str(tmp_path / "s.toml"), "--out", str(tmp_path / "a"), "--time"]) == 0
+    header, *rows = (tmp_path / "a" / "timing.csv").read_text().splitlines()
+    assert header.startswith("snr,method,batched_us,alone_us") and len(rows) == 2

@@ -49,6 +49,10 @@ def test_minnorm_is_the_textbooks():
     noise = np.linalg.eigh(covariances)[1][..., :-2]
     expected = [reference.music_angles(u @ u[:1].conj().T, 2) for u in noise]
     assert result.ok.all() and abs(result.angles - np.array(expected)).max() < 0.02
+    probes, vector = np.arange(-80.0, 80, 10), noise[0] @ noise[0, 0].conj()
+    found = jaxdoa.spatial_spectrum(covariances[0], ARRAY, 2, "minnorm", probes)
+    beams = reference.steering(LINE, probes).conj().T @ vector
+    np.testing.assert_allclose(found, abs(np.linalg.norm(vector) / beams) ** 2, rtol=5e-3)
 
 
 def test_esprit_is_the_textbooks():
