@@ -16,9 +16,8 @@ from jaxdoa.wideband.frames import Analysis, gaps_between, module_of
 _MAX_PAIRS = 64  # A larger array is judged by a sample of its pairs.
 _CHANCE_PEAK = 3.0  # Standard deviations, which noise reaches at its best delay.
 _SCATTER = 0.35  # Of the incoherence. In simulated rooms a talker falls short by 0.25 at most.
-_ABSURD_ALIASING = (
-    100  # Times the aliasing frequency, as units that are wrong by 1000 put a signal.
-)
+# Times the aliasing frequency, where units that are wrong by 1000 put a signal.
+_ABSURD_ALIASING = 100
 # Of the time to cross the array: within 1 and 15 degrees of straight ahead.
 _NO_DELAY, _LITTLE_DELAY = 0.02, 0.25
 # Of the diffuse field's power. A talker is often in front of an array, but seldom above one.
@@ -41,7 +40,9 @@ def pairs_of(bins: Bins, analysis: Analysis, directions: Any, top: float) -> Pai
     first, second = every[:, :: -(-every.shape[1] // _MAX_PAIRS)]
     places = analysis.coordinates[:, : directions.shape[-1]].astype(directions.dtype)
     gaps = gaps_between(places)[first, second]
-    delays, hertz = directions @ (places[first] - places[second]).T, bins.frequencies[..., None]
+    apart = (places[first] - places[second])[(None,) * (directions.ndim - 1)]
+    # Not a matrix product, which an accelerator would round to fewer bits.
+    delays, hertz = (directions[..., None, :] * apart).sum(-1), bins.frequencies[..., None]
     weights = xp.where(bins.frequencies <= float(top), bins.weights, 0)
     return Pairs(
         coherences_of(bins.covariances)[..., first, second],
