@@ -177,12 +177,13 @@ def _slope(flat: Array, target: Target) -> Array:
 def _descend(target: Target, start: Array, stopping: Stopping) -> tuple[Fitted, Array, Array]:
     """Levenberg and Marquardt's method. Also, whether it converged, and in how many steps."""
     chart, longest = target.mesh.chart, LONGEST_TURN / target.mesh.aperture
-    rounding = small.epsilon(start) * total(diagonal(target.weighting))
+    # Of the weighted residual's length, whose square is the cost.
+    rounding = 8 * small.epsilon(start) * jnp.sqrt(abs(total(diagonal(target.weighting))))
 
     def improve(state: tuple[Fitted, Array, Array, Array, Array]) -> tuple[Fitted, ...]:
         old, is_done, steps, trial, damping = state
         new = _evaluate(target, trial)
-        is_better = ~is_done & (new.cost <= old.cost * (1 + 16 * small.epsilon(start)))
+        is_better = ~is_done & (new.cost <= old.cost + rounding * jnp.sqrt(abs(old.cost)))
         fit = select(is_better, new, old)
         damping = jnp.where(is_better, damping / 5, 10 * damping + 0.1)
         nudged = chart.move(
@@ -196,7 +197,7 @@ def _descend(target: Target, start: Array, stopping: Stopping) -> tuple[Fitted, 
         )
         step = -small.matvec(invert(add_diagonal(fit.curvature, ridge))[0], fit.gradient)
         step = jnp.nan_to_num(step / jnp.maximum(abs(step).max(0) / longest, 1)[None])
-        has_settled = -total(fit.gradient * step) < stopping.tolerance**2 + 1e-4 * rounding
+        has_settled = -total(fit.gradient * step) < stopping.tolerance**2 + 4 * rounding**2
         moved = chart.move(fit.points, step.reshape(start.shape))
         return fit, is_done | has_settled, steps + ~is_done, moved, damping  # type: ignore[return-value]
 
