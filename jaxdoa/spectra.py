@@ -68,9 +68,8 @@ def spatial_spectrum(
         )
         given = (*plan.where[1:], checked), covariance, covariance.shape[:-2]
         footprint = Footprint(hot, max(peak, 2 * nominal(checked.size)))
-        return map_trials(
-            _powers, *given, footprint, space, method, plan.num_sources * (method == "minnorm")
-        )
+        count = plan.num_sources if method == "minnorm" else 1  # The others' spectra need none.
+        return map_trials(_powers, *given, footprint, space, method, count)
     result = run_plan(plan, covariance)
     subspace = result.subspace
     if plan.coarray:
@@ -87,7 +86,7 @@ def spatial_spectrum(
 def _powers(
     shared: tuple[Response, Extent, Array], covariance: Array, space: Space, method: str, count: int
 ) -> Array:
-    cov = screen(covariance, max(count, 1))
+    cov = screen(covariance, count)
     real = cov.scale.dtype
     response, angles = in_precision(shared[0], real), shared[2].astype(real)
     directions = toward(response, angles.reshape(-1, angles.shape[-1]))

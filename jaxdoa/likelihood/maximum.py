@@ -35,7 +35,7 @@ from jaxdoa.search.peaks import Peaks, points_of, report
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.shortlist import comes_round
 from jaxdoa.status import Status
-from jaxdoa.subspace.fit import Fit, finish, whiten
+from jaxdoa.subspace.fit import Fit, finish, from_users_units, whiten
 from jaxdoa.subspace.screening import screen
 from jaxdoa.subspace.spans import spanned
 from jaxdoa.subspace.stopping import Stopping
@@ -89,7 +89,7 @@ def _maximize(
     size = len(noise)
     mesh = build_mesh(space, *shared[:2], noise.dtype)
     cov = screen(covariance, len(start.angles))
-    noise = jnp.where(cov.is_live & cov.is_valid[None], noise / cov.scale[None], 1)
+    noise = from_users_units(cov, noise)
     problem = Problem(mesh, cov, jnp.full_like(cov.scale, _FIRST_SNAPSHOTS))
     frozen, angles, noise, stopping = lax.stop_gradient((problem, start.angles, noise, shared[2]))
     found = points_of(frozen.mesh, angles)

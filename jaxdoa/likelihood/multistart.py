@@ -27,7 +27,7 @@ SIGNIFICANT = 20  # A squared number of standard deviations that noise rarely re
 
 # Each start gets this far before they are compared; only the best goes on.
 _BRIEF_TOLERANCE = 3e-3
-_BRIEF_STEPS, _STEPS_AFTER_A_MOVE = 8, 14
+BRIEF_STEPS, _STEPS_AFTER_A_MOVE = 8, 14
 
 
 class Effort(NamedTuple):
@@ -73,7 +73,7 @@ def best_descent(
     def attempt(old: _Attempts) -> _Attempts:
         index, best, _, snapshots, is_doubted = old
         start = guess_at(problem, starts[jnp.minimum(index, len(starts) - 1)], noise, *assumed)
-        is_restart, steps = (given <= index) & (index < tries), jnp.int32(_BRIEF_STEPS)
+        is_restart, steps = (given <= index) & (index < tries), jnp.int32(BRIEF_STEPS)
         if effort.restarts:
             asked, unasked = old._replace(is_doubted=is_doubted & is_restart), (start, is_doubted)
             start, is_doubted = either(

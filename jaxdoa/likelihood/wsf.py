@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxdoa.arrays.responses import Response
 from jaxdoa.likelihood.information import deterministic_fisher, steering_and_slopes
 from jaxdoa.likelihood.maximum import scoring_footprint
+from jaxdoa.likelihood.multistart import BRIEF_STEPS
 from jaxdoa.likelihood.relocation import relocate
 from jaxdoa.likelihood.scoring import LONGEST_TURN, Assumptions, Guess, Problem
 from jaxdoa.likelihood.starts import guess_at, starting_points
@@ -27,12 +28,19 @@ from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import Peaks, points_of, report
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.status import Status, first_that_holds
-from jaxdoa.subspace.fit import Fit, Subspace, finish, power_outside, whiten, whitened_subspace
+from jaxdoa.subspace.fit import (
+    Fit,
+    Subspace,
+    finish,
+    from_users_units,
+    power_outside,
+    whiten,
+    whitened_subspace,
+)
 from jaxdoa.subspace.phase3 import corrected_noise
 from jaxdoa.subspace.screening import Screened, screen
 from jaxdoa.subspace.stopping import Stopping
 
-_BRIEF_STEPS = 8  # Each start gets this far before they are compared.
 # What a source must explain by itself, over what is left in each dimension: about a χ², which a
 # source that is made of noise seldom reaches.
 _LEAST_SHARE = 25
@@ -78,7 +86,7 @@ def _whiten_again(
 ) -> Fit:
     covariance, angles, noise = trials
     mesh, cov = build_mesh(space, *shared, noise.dtype), screen(covariance, len(angles))
-    noise = jnp.where(cov.is_live & cov.is_valid[None], noise / cov.scale[None], 1)
+    noise = from_users_units(cov, noise)
     steering = mesh.response.vectors(mesh.chart.frame(points_of(mesh, angles)).direction)
     whitened, weights = whiten(cov, noise)
     basis = small.orthonormalize(small.scaled(steering, weights[:, None]))[0]
@@ -102,7 +110,7 @@ def _fit(
     def attempt(index: Array, state: tuple[Fitted, Array, Array]) -> tuple[Fitted, Array, Array]:
         (best, _, steps), is_last = state, index == len(starts)
         points = jnp.where(is_last, best.points, starts[jnp.minimum(index, len(starts) - 1)])
-        cap = jnp.where(is_last, stopping[1], jnp.minimum(_BRIEF_STEPS, stopping[1]))
+        cap = jnp.where(is_last, stopping[1], jnp.minimum(BRIEF_STEPS, stopping[1]))
         new, has_converged, more = _descend(frozen, points, Stopping(stopping.tolerance, cap))
         return select(is_last | ~(new.cost >= best.cost), new, best), has_converged, steps + more
 

@@ -109,6 +109,11 @@ class Sphere(NamedTuple):
     high: Array
     normal: Array  # (3,) the side of a flat array that is searched; zero to search both
 
+    @property
+    def is_level(self) -> Array:
+        """Whether the array is flat, and faces upwards."""
+        return self.normal[2] == 1
+
     def frame(self, point: Array) -> Frame:
         """The direction and its derivatives, eastwards and upwards."""
         around, up = stored(phasor(point / TURN))
@@ -265,8 +270,8 @@ def is_on_edge(chart: Chart, points: Array) -> Array:
     """
     is_pinned = chart.is_pinned(points)
     if isinstance(chart, Sphere):
-        is_level = (chart.normal[2] == 1) & (points[1] <= 0)
-        is_natural = is_level | (abs(points[1]) > math.radians(89.99))
+        is_at_horizon = chart.is_level & (points[1] <= 0)
+        is_natural = is_at_horizon | (abs(points[1]) > math.radians(89.99))
         is_pinned = paired(is_pinned[0], is_pinned[1] & ~is_natural)
     elif isinstance(chart, Line):
         is_pinned &= abs(points) < 1

@@ -16,8 +16,7 @@ from jaxdoa.search.peaks import Peaks, report
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.spectrum import FormNull
 from jaxdoa.status import Status, first_that_holds
-
-_ASYMMETRY = 1e-3  # Of the largest entry, as for a covariance.
+from jaxdoa.subspace.screening import ASYMMETRY
 
 
 def form_footprint(space: Space, size: int) -> Footprint:
@@ -44,7 +43,7 @@ def _nulls(shared: tuple[Response, Extent], form: Array, space: Space, count: in
     is_valid = jnp.isfinite(form).all((0, 1))
     scale = 1 / jnp.where(is_valid & (largest > 0), largest, 1)
     form = scaled(jnp.where(is_valid[None, None], form, 0), scale[None, None])
-    is_valid &= (abs2(form - adjoint(form)) <= _ASYMMETRY**2).all((0, 1))
+    is_valid &= (abs2(form - adjoint(form)) <= ASYMMETRY**2).all((0, 1))
     form = (form + adjoint(form)) / 2
 
     # Neither a shift nor a scale moves a minimum. The search wants a floor of 0 and a mean of 1.

@@ -64,6 +64,11 @@ def in_users_units(cov: Screened, noise: Array) -> Array:
     return jnp.where(cov.is_valid[None], noise, jnp.nan)
 
 
+def from_users_units(cov: Screened, noise: Array) -> Array:
+    """The inverse of `in_users_units`: one for a dead sensor, and for an invalid trial."""
+    return jnp.where(cov.is_live & cov.is_valid[None], noise / cov.scale[None], 1)
+
+
 def finish(cov: Screened, subspace: Subspace, noise: Array, fallback: Array | None = None) -> Fit:
     """Gather a method's findings."""
     none = jnp.zeros(cov.scale.shape, jnp.int32)

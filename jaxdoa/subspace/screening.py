@@ -20,7 +20,7 @@ from jaxdoa.linalg.small import (
     unpack,
 )
 
-_ASYMMETRY = 1e-3  # Allows for a matrix that was saved with four digits.
+ASYMMETRY = 1e-3  # Allows for a matrix that was saved with four digits.
 _DEAD_POWER = 1e-20
 _MAX_LANE_SIZE = 40
 
@@ -78,7 +78,7 @@ def _scale_if_valid(planes: tuple[Array, Array], num_sources: int) -> Array:
         skew = abs2((real - real.swapaxes(0, 1)) * unit) + abs2((imag + imag.swapaxes(0, 1)) * unit)
         # Written so that a NaN fails.
         is_sound = abs2(real * unit) + abs2(imag * unit) <= 1.02 * room
-        is_sound &= skew <= _ASYMMETRY**2 * room + (8 * eps) ** 2
+        is_sound &= skew <= ASYMMETRY**2 * room + (8 * eps) ** 2
         return total(jnp.where(is_sound & (powers >= -eps)[None], 0, 1).astype(powers.dtype))
 
     @kernel

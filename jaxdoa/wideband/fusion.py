@@ -195,8 +195,8 @@ def _widened_at_horizon(chart: Chart, points: Array, std: Array) -> Array:
     """
     if not isinstance(chart, Sphere):
         return std
-    is_level = (chart.normal[2] == 1) & (points[1] < _HORIZON)
-    return std.at[1].max(jnp.where(is_level, jnp.sqrt(2 * std[0]), 0))
+    is_at_horizon = chart.is_level & (points[1] < _HORIZON)
+    return std.at[1].max(jnp.where(is_at_horizon, jnp.sqrt(2 * std[0]), 0))
 
 
 def _echoes_last(chart: Chart, best: Minima) -> Minima:
@@ -206,7 +206,7 @@ def _echoes_last(chart: Chart, best: Minima) -> Minima:
     azimuths = best.points[0]
     is_in_line = jnp.cos(azimuths[:, None] - azimuths[None]) > math.cos(_SAME_AZIMUTH)
     is_earlier = np.triu(np.ones((len(azimuths),) * 2, bool), 1)[..., None]
-    is_echo = (is_in_line & is_earlier).any(0) & (best.depth > _ECHO_DEPTH) & (chart.normal[2] == 1)
+    is_echo = (is_in_line & is_earlier).any(0) & (best.depth > _ECHO_DEPTH) & chart.is_level
     is_peak = best.is_peak & ~is_echo
     marked = Minima.of(best.points, best.flattest, best.depth, is_peak, best.has_alias)
     places = ranks(jnp.where(is_peak, best.depth, best.depth + 1e3))
