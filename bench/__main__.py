@@ -8,11 +8,13 @@ from bench import (
     against,
     comparison,
     compilers,
+    learning,
     maximum,
     rooms,
     stages,
     startup,
     throughput,
+    training,
     trust,
     wiring,
 )
@@ -29,6 +31,9 @@ SECTIONS = {
     "trust": trust.run,
     "rooms": rooms.run,
     "wiring": wiring.run,
+    "training": training.run,
+    "coherent": learning.coherent,
+    "noise": learning.noise,
     "compilers": compilers.run,
 }
 

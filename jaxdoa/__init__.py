@@ -18,8 +18,11 @@ from jaxdoa.likelihood.bounds import crb, music_variance
 from jaxdoa.likelihood.counting import count_sources
 from jaxdoa.likelihood.model import negative_log_likelihood
 from jaxdoa.likelihood.refine import Refined, refine
+from jaxdoa.matching import matched_errors
+from jaxdoa.montecarlo.angles import RandomAngles, random_angles
 from jaxdoa.montecarlo.imperfections import Imperfections
 from jaxdoa.montecarlo.scenario import RandomNoise, Scenario
+from jaxdoa.montecarlo.scenes import draw_covariance, draw_snapshots
 from jaxdoa.montecarlo.simulation import simulate_covariance, simulate_snapshots
 from jaxdoa.montecarlo.sweeps import sweep
 from jaxdoa.montecarlo.timings import time_methods
@@ -40,6 +43,7 @@ from jaxdoa.stages import (
 )
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
+from jaxdoa.training import clip_trial_gradients, subspace_distance
 from jaxdoa.wideband.estimator import WidebandResult, estimate_wideband
 
 __version__ = "0.2.0"
@@ -55,6 +59,7 @@ __all__ = [
     "Manifold",
     "NoiseEstimate",
     "Peaks",
+    "RandomAngles",
     "RandomNoise",
     "RealSamplesWarning",
     "Refined",
@@ -66,9 +71,12 @@ __all__ = [
     "WidebandResult",
     "assess",
     "calibrate_recording",
+    "clip_trial_gradients",
     "coprime",
     "count_sources",
     "crb",
+    "draw_covariance",
+    "draw_snapshots",
     "enable_cache",
     "estimate",
     "estimate_noise",
@@ -79,10 +87,12 @@ __all__ = [
     "find_peaks",
     "io",
     "masked_subspace",
+    "matched_errors",
     "music_spectrum",
     "music_variance",
     "negative_log_likelihood",
     "nested",
+    "random_angles",
     "refine",
     "sample_covariance",
     "simulate_covariance",
@@ -90,6 +100,7 @@ __all__ = [
     "spatial_smoothing",
     "spatial_spectrum",
     "steering",
+    "subspace_distance",
     "sweep",
     "time_methods",
     "uca",

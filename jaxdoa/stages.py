@@ -68,7 +68,7 @@ def estimate_noise(cov: Covariances, subspace: Subspace) -> NoiseEstimate:
     ``σ² = e_kᵀ R Π e_k / e_kᵀ Π e_k``.
     """
     covariance = checked_covariance(cov)
-    basis = _checked_subspace(subspace, covariance.shape[-1]).basis
+    basis = checked_subspace(subspace, covariance.shape[-1]).basis
     if basis.shape[:-1] != covariance.shape[:-1]:
         raise ValueError(
             f"the subspace has shape {basis.shape} and the covariance {covariance.shape}; "
@@ -107,7 +107,7 @@ def music_spectrum(
     ``angles`` is shaped as for `steering`; any further leading axes of it come
     out between the batch axes and G. Peaks are capped at rounding, so it is never infinite.
     """
-    subspace = _checked_subspace(subspace, check_sensors(array).num_sensors)
+    subspace = checked_subspace(subspace, check_sensors(array).num_sensors)
     checked, batch_shape = checked_angles(array, angles, elevation), subspace.status.shape
     footprint = Footprint(array.num_sensors * nominal(checked.size))
     given = (response_of(array), checked), subspace, batch_shape, footprint
@@ -124,7 +124,7 @@ def find_peaks(
     elevation: float | None = None,
 ) -> Peaks:
     """The L highest peaks of a subspace's spectrum. The options are those of `estimate`."""
-    subspace = _checked_subspace(subspace, check_sensors(array).num_sensors)
+    subspace = checked_subspace(subspace, check_sensors(array).num_sensors)
     _, plan = plan_search(array, sector, grid, elevation)
     check_search(search, plan)
     return locate(subspace, plan, search)
@@ -172,7 +172,8 @@ def find_nulls(
     return locate_nulls(matrices, plan, count)
 
 
-def _checked_subspace(subspace: Any, num_sensors: int) -> Subspace:
+def checked_subspace(subspace: Any, num_sensors: int) -> Subspace:
+    """With its weights and its status broadcast to its basis."""
     if not isinstance(subspace, Subspace):
         raise ValueError(
             f"subspace is a {type(subspace).__name__}; pass a jaxdoa.Subspace, such as "

@@ -1,30 +1,16 @@
 """Run each notebook at a small size, and check what it says that it shows."""
 
-import json
-from pathlib import Path
-
-import matplotlib
 import numpy as np
 import pytest
 
-NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+from bench.notebooks import FOLDER
+from bench.notebooks import run_notebook as run
 
 pytestmark = pytest.mark.slow
 
 
-def run(name, **sizes):
-    matplotlib.use("agg")
-    namespace = dict(sizes)
-    for cell in json.loads((NOTEBOOKS / f"{name}.ipynb").read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            assert not cell["outputs"], "outputs carry the paths of the machine that made them"
-            exec("".join(line for line in cell["source"] if not line.startswith("%")), namespace)
-            namespace |= sizes
-    return namespace
-
-
 def test_every_notebook_has_a_test():
-    assert all(f"test_{path.stem}" in globals() for path in NOTEBOOKS.glob("*.ipynb"))
+    assert all(f"test_{path.stem}" in globals() for path in FOLDER.glob("*.ipynb"))
 
 
 def test_quick_start():
@@ -77,3 +63,17 @@ def test_measured_manifold():
     shown = run("measured_manifold")
     assert shown["found"].ok and abs(shown["found"].bearings[0] - 238.3) < 0.3
     assert abs(shown["ideal"].bearings[0] - 238.3) > 1
+
+
+@pytest.mark.lengthy
+def test_learn_coherent():
+    sizes = {"SCENES": 60_000, "FIT_STEPS": 400, "TUNE_STEPS": 20, "TRIALS": 1000}
+    scores = run("learn_coherent", **sizes)["scores"]
+    assert max(scores["network, fitted"], scores["then through estimate"]) < 0.7 * scores["ml"]
+
+
+@pytest.mark.lengthy
+def test_learn_noise():
+    shown = run("learn_noise", FIT_STEPS=300, TUNE_STEPS=20, TRIALS=5000)
+    scores, tuned = shown["scores"], shown["scores"]["then through find_peaks"]
+    assert scores["ml"] < tuned < 1.2 * scores["true powers"] and tuned != scores["network, fitted"]

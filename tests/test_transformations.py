@@ -72,6 +72,14 @@ def simulated(function):
     return (lambda seed: function(jax.random.key(seed), SCENARIO, 3)), np.uint32(7)
 
 
+def drawn(function):
+    def of(positions, angles, powers, noise, correlation):
+        scene = LINE.moved(positions), angles, powers, noise, 3
+        return function(jax.random.key(0), *scene, correlation=correlation)
+
+    return of, LINE.positions, ANGLES, POWERS, NOISE, np.array(0.3 + 0.4j)
+
+
 # Each row is a function and its arguments, under the public name that it covers.
 ROWS = {
     "ula": (lambda spacing: jaxdoa.ula(3, spacing), np.array(0.4)),
@@ -110,8 +118,10 @@ ROWS = {
         CIRCLE.positions,
     ),
     "estimate_wideband": (
-        lambda x: jaxdoa.estimate_wideband(x, [0, 0.05, 0.1], 16000, 1, frame_size=32),
-        SOUND,
+        lambda x, p, speed: jaxdoa.estimate_wideband(
+            x, p / 100, 16000, 1, band=(850, 3400), speed=speed, frame_size=32
+        ),
+        *(SOUND, np.array([0, 5, 10.1]), np.array(343.0)),
     ),
     "assess": (lambda x, angles: jaxdoa.assess(covariance(x), LINE, angles, 60), X, ANGLES),
     "spatial_spectrum bartlett": spectrum("bartlett"),
@@ -143,6 +153,17 @@ ROWS = {
     ),
     "simulate_snapshots": simulated(jaxdoa.simulate_snapshots),
     "simulate_covariance": simulated(jaxdoa.simulate_covariance),
+    "random_angles": (
+        lambda limits, gap: jaxdoa.random_angles(jax.random.key(0), 2, 3, limits, gap, period=180),
+        *(np.array([-85.0, 85.0]), np.array(20.0)),
+    ),
+    "draw_covariance": drawn(jaxdoa.draw_covariance),
+    "draw_snapshots": drawn(jaxdoa.draw_snapshots),
+    "matched_errors": (
+        functools.partial(jaxdoa.matched_errors, spherical=True),
+        *RNG.uniform(-80, 80, (2, 3, 2)),
+    ),
+    "subspace_distance": in_subspace(lambda given: jaxdoa.subspace_distance(given, LINE, PROBES)),
     "Calibration": (
         lambda x, gains: experiments.Calibration(LINE, gains, None, None).correct(covariance(x)),
         *(X, white(RNG, 5)),
@@ -159,6 +180,7 @@ ZERO_BY_DESIGN = {"assess", "count_sources"}
 # These take no array, or read files, or check their own progress in Python.
 OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "sweep", "estimate_recording"}
 OUTSIDE_JAX |= {"calibrate_recording", "time_methods"}
+OUTSIDE_JAX |= {"clip_trial_gradients"}  # Its gradient is not the true one, by design.
 OUTSIDE_JAX |= {"angle_errors", "calibrate", "place_sensors", "train_correction"}
 
 

@@ -20,6 +20,7 @@ _COLUMNS = (
     "rmse",
     "rmse_low",
     "rmse_high",
+    "mean_rms",
     "bound",
     "bias",
     "resolution",

@@ -68,15 +68,22 @@ def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
         ) from None
 
 
-def _source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> Array:
+def is_source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> bool:
+    """Whether ``source_power`` is ``(..., L, L)``. If not, it has to be powers."""
     could_be_batch = len(batch) >= power.ndim - 1 and batch[-1:] == (count,)
     if power.shape[-2:] == (count, count) and (jnp.iscomplexobj(power) or not could_be_batch):
-        return power
+        return True
     if power.shape[-1:] not in ((), (1,), (count,)):
         raise ValueError(
             f"source_power has shape {power.shape}, but there are {count} sources; pass a "
             "number, (..., L) powers or an (..., L, L) covariance"
         )
+    return False
+
+
+def _source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> Array:
+    if is_source_covariance(power, count, batch):
+        return power
     xp = namespace(power)
     return xp.where(
         np.eye(count, dtype=bool).reshape((1,) * (power.ndim - 1) + (count, count)),

@@ -16,7 +16,9 @@ from jaxdoa.arrays.steering import steering
 from jaxdoa.checks import one_of, suggestion, whole_number
 from jaxdoa.estimator import Plan, make_plan
 from jaxdoa.likelihood.bounds import MODELS, crb
+from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.scenario import RandomNoise, Scenario
+from jaxdoa.montecarlo.wishart import angles_key
 
 OPTIONS = (
     "method",
@@ -122,7 +124,21 @@ class Design:
     def bounds(self) -> list[float]:
         """The root of the mean bound at each value, averaged over draws, in double precision."""
         points, draws = self.points, range(self.scenario.draws)
-        angles = np.array([point.angles for point in points])[:, None]
+        if not isinstance(self.scenario.angles, RandomAngles):
+            angles = np.array([point.angles for point in points])[:, None]
+            return np.sqrt(self._mean_bounds(points, draws, angles)).mean(-1).tolist()
+
+        def over_scenes(point: int, draw: int) -> float:
+            """The scenes of a draw's first block stand for all of them."""
+            angles = self.angles((point, draw, 0))[None]
+            return np.sqrt(self._mean_bounds([points[point]], [draw], angles).mean())
+
+        return [float(np.mean([over_scenes(p, d) for d in draws])) for p in range(len(points))]
+
+    def _mean_bounds(
+        self, points: list[Scenario], draws: Sequence[int], angles: np.ndarray
+    ) -> np.ndarray:
+        """Squared degrees, by point and by draw or scene, as means over the sources."""
         with jax.enable_x64(jax.default_backend() != "tpu"):
             variances = np.array(
                 crb(
@@ -140,15 +156,21 @@ class Design:
         elif variances.ndim == 4:
             across = variances[..., 0] * np.cos(np.deg2rad(angles[..., 1])) ** 2
             variances = across + variances[..., 1]
-        return np.sqrt(variances.mean(-1)).mean(-1).tolist()
+        return variances.mean(-1)
+
+    def angles(self, place: tuple[int, int, int]) -> np.ndarray:
+        """The true angles of the block at this place; a row for each trial, if they are random."""
+        law = self.points[place[0]].angles
+        if not isinstance(law, RandomAngles):
+            return law
+        with jax.enable_x64(False):  # Both precisions then have the same scenes.
+            return law.draw(
+                angles_key(np.array([self.seed, *place[1:]], np.uint32)), self.block_size
+            )
 
     def describe(self) -> dict[str, Any]:
         """The design as plain JSON values, which tell one sweep from another."""
-        scenario, noise, errors = (
-            self.scenario,
-            self.scenario.noise_power,
-            self.scenario.imperfections,
-        )
+        scenario, errors = self.scenario, self.scenario.imperfections
         described = {
             "scenario": {
                 **_describe_array(scenario),
@@ -156,9 +178,7 @@ class Design:
                 "elevation": scenario.elevation,
                 "snr": scenario.snr,
                 "num_snapshots": scenario.num_snapshots,
-                "noise_power": dataclasses.asdict(noise)
-                if isinstance(noise, RandomNoise)
-                else noise,
+                "noise_power": scenario.noise_power,
                 "source_power": scenario.source_power,
                 "correlation": {
                     "real": scenario.correlation.real,
@@ -174,7 +194,7 @@ class Design:
             "bound": self.bound,
             "precision": self.precision,
         }
-        return json.loads(json.dumps(described, default=lambda x: np.asarray(x).tolist()))
+        return json.loads(json.dumps(described, default=_as_plain))
 
 
 def named_methods(methods: Any) -> dict[str, Method]:
@@ -218,6 +238,11 @@ def called_for(function: Callable[..., Any], scenario: Scenario) -> Callable[[An
         and (known[x.name] is not None or x.default is x.empty)
     }
     return lambda cov: function(cov, scenario.array, scenario.num_sources, **asked)
+
+
+def _as_plain(value: Any) -> Any:
+    is_law = isinstance(value, (RandomAngles, RandomNoise))
+    return dataclasses.asdict(value) if is_law else np.asarray(value).tolist()
 
 
 def _describe_array(scenario: Scenario) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """Run a design's blocks of trials on every core or device of every process."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,11 +14,12 @@ from jaxdoa.estimator import Plan, run_plan
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.design import Design, called_for
 from jaxdoa.montecarlo.scenario import Scenario
-from jaxdoa.montecarlo.simulation import covariance_root
+from jaxdoa.montecarlo.simulation import covariance_law
 from jaxdoa.montecarlo.statistics import count_sums, tally
-from jaxdoa.montecarlo.wishart import block_key, draw_block, draw_wishart
+from jaxdoa.montecarlo.wishart import Wishart, block_key, draw_block, draw_wishart
 from jaxdoa.settings import current_settings
 from jaxdoa.status import Status
 from jaxdoa.threads import in_threads, num_threads
@@ -27,6 +29,16 @@ from jaxdoa.unstable import process_allgather
 _CPU_CHUNK_ELEMENTS, _ACCELERATOR_CHUNK_ELEMENTS = 2**19, 2**24
 
 Outcome = tuple[np.ndarray, ...]  # Angles, statuses and iterations.
+
+
+class Block(NamedTuple):
+    """Up to a thousand trials, which are drawn from one key."""
+
+    place: np.ndarray  # For `block_key`.
+    law: Wishart
+    scenario: Scenario
+    truth: np.ndarray
+    kept: int  # The last block of a draw may hold more trials than are wanted.
 
 
 def empty_sums(design: Design) -> np.ndarray:
@@ -83,57 +95,63 @@ def _blocks_per_process(design: Design, chunk_size: int | None) -> int:
 
 def _tallies(design: Design, indices: range, share: int) -> np.ndarray:
     """By block and method."""
-    names = list(design.plans)
+    names, settings = list(design.plans), current_settings()
+    blocks = _blocks(design, indices)
     if _is_on_cpu():  # A block at a call, from a thread a core.
-        settings, (places, roots, snapshots) = current_settings(), _blocks(design, indices)
 
-        def drawn_at(row: int) -> np.ndarray:
-            return np.asarray(
-                draw_block(places[row], roots[row], snapshots[row], design.block_size)
-            )
+        def drawn_at(block: Block) -> np.ndarray:
+            return np.asarray(draw_block(block.place, block.law, design.block_size))
 
-        drawn: Any = in_threads(drawn_at, range(len(indices)), settings)
+        drawn: Any = in_threads(drawn_at, blocks, settings)
 
         def tallied(task: tuple[int, str]) -> np.ndarray:
             row, name = task
-            return _tally(design, indices[row], _outcome(design.plans[name], drawn[row]))
+            return _tally(blocks[row], _outcome(design.plans[name], drawn[row]))
 
-        tasks = list(itertools.product(range(len(indices)), names))
+        tasks = list(itertools.product(range(len(blocks)), names))
         found = dict(zip(tasks, in_threads(tallied, tasks, settings), strict=True))
     else:  # All at once, and always as many, so that one program serves.
-        blocks = _blocks(design, [*indices, *[indices[-1]] * (share - len(indices))])
+        padded = [(x.place, x.law) for x in (*blocks, *[blocks[-1]] * (share - len(blocks)))]
         mesh = Mesh(np.array(jax.local_devices()), ("blocks",))
-        blocks = jax.device_put(blocks, NamedSharding(mesh, PartitionSpec("blocks")))
-        footprint = Footprint(design.block_size * blocks[1][0].size, cpu_width=1)
-        drawn = map_trials(_draw, None, blocks, (share,), footprint, design.block_size)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+        stacked = jax.device_put(stacked, NamedSharding(mesh, PartitionSpec("blocks")))
+        footprint = Footprint(design.block_size * design.scenario.array.num_sensors**2, cpu_width=1)
+        drawn = map_trials(_draw, None, stacked, (share,), footprint, design.block_size)
         outcomes = {name: _outcome(design.plans[name], drawn) for name in names}
         found = {
-            (row, name): _tally(design, index, tuple(part[row] for part in outcomes[name]))
-            for (row, index), name in itertools.product(enumerate(indices), names)
+            (row, name): _tally(block, tuple(part[row] for part in outcomes[name]))
+            for (row, block), name in itertools.product(enumerate(blocks), names)
         }
-    for (row, index), name in itertools.product(enumerate(indices), design.methods):
+    for (row, block), name in itertools.product(enumerate(blocks), design.methods):
         if callable(method := design.methods[name]):  # In order, and on the user's own thread.
-            outcome = _run_users_method(
-                design.points[design.locate(index)[0]], name, method, np.asarray(drawn[row])
-            )
-            found[row, name] = _tally(design, index, outcome)
-    return np.array([[found[row, name] for name in design.methods] for row in range(len(indices))])
+            outcome = _run_users_method(block.scenario, name, method, np.asarray(drawn[row]))
+            found[row, name] = _tally(block, outcome)
+    return np.array([[found[row, name] for name in design.methods] for row in range(len(blocks))])
 
 
-def _blocks(design: Design, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What each is drawn from: its place for `block_key`, its covariance's root, and N."""
-    places = list(map(design.locate, indices))
-    roots = {(p, d): covariance_root(design.points[p], d) for p, d in {x[:2] for x in places}}
-    return (
-        np.array([(design.seed, draw, block) for _, draw, block in places], np.uint32),
-        np.array([roots[point, draw] for point, draw, _ in places], design.precision),
-        np.array([design.points[point].num_snapshots for point, _, _ in places], np.float32),
-    )
+def _blocks(design: Design, indices: Sequence[int]) -> list[Block]:
+    @functools.cache
+    def fixed_law(point: int, draw: int) -> Wishart:
+        return covariance_law(design.points[point], draw, design.precision)
+
+    def block_at(index: int) -> Block:
+        point, draw, number = design.locate(index)
+        scenario, kept = design.points[point], design.trials - number * design.block_size
+        truth = design.angles((point, draw, number))
+        if isinstance(scenario.angles, RandomAngles):
+            law, truth = covariance_law(scenario, draw, design.precision, truth), truth[:kept]
+        else:
+            law = fixed_law(point, draw)
+        return Block(np.array([design.seed, draw, number], np.uint32), law, scenario, truth, kept)
+
+    if isinstance(design.scenario.angles, RandomAngles):
+        return in_threads(block_at, indices, current_settings())
+    return list(map(block_at, indices))
 
 
-def _draw(_: None, blocks: tuple[Array, Array, Array], trials: int) -> Array:
-    def one(place: Array, root: Array, num_snapshots: Array) -> Array:
-        return draw_wishart(block_key(place), root, num_snapshots, trials)
+def _draw(_: None, blocks: tuple[Array, Wishart], trials: int) -> Array:
+    def one(place: Array, law: Wishart) -> Array:
+        return draw_wishart(block_key(place), law, (trials,))
 
     return trials_last(jax.vmap(one)(*trials_first(blocks)))
 
@@ -143,10 +161,8 @@ def _outcome(plan: Plan, covariances: Any) -> Outcome:
     return tuple(map(np.asarray, (result.angles, result.status, result.iterations)))
 
 
-def _tally(design: Design, index: int, outcome: Outcome) -> np.ndarray:
-    point, _, block = design.locate(index)
-    kept = design.trials - block * design.block_size
-    return tally(design.points[point], *(part[:kept] for part in outcome))
+def _tally(block: Block, outcome: Outcome) -> np.ndarray:
+    return tally(block.scenario, block.truth, *(part[: block.kept] for part in outcome))
 
 
 def _run_users_method(

@@ -17,7 +17,7 @@ from jaxdoa.files.output import to_csv, to_json
 from jaxdoa.files.text import read_text
 from jaxdoa.montecarlo.design import Design
 from jaxdoa.montecarlo.fingerprints import ARGUMENT, is_whole_in_its_source
-from jaxdoa.montecarlo.statistics import COLUMNS, Row, make_row
+from jaxdoa.montecarlo.statistics import COLUMNS, NAMED_SUMS, Row, make_row
 from jaxdoa.store import write_atomically
 
 FORMAT_VERSION = 1
@@ -93,7 +93,8 @@ def save_checkpoint(
     folder: Path, design: dict[str, Any], fingerprints: dict[str, str], done: int, sums: np.ndarray
 ) -> None:
     """Python prints floats so that they read back exactly."""
-    content = {"blocks_done": done, "sums": sums[..., :-1], "wrong": sums[..., -1]}
+    listed, named = _parts(sums)
+    content = {"blocks_done": done, "sums": listed, **named}
     _write(folder / CHECKPOINT, design, content | {"fingerprints": fingerprints}, indent=None)
 
 
@@ -128,9 +129,10 @@ def claim_folder(
     if CHECKPOINT in stored:
         try:
             content = stored[CHECKPOINT]
-            sums[..., :-1] = np.array(content["sums"], float).reshape(sums[..., :-1].shape)
-            # Without this count, it is known only where no trial has been run.
-            sums[..., -1] = np.array(content.get("wrong", np.where(sums[..., 0], np.nan, 0)), float)
+            listed, named = _parts(sums)
+            listed[...] = np.array(content["sums"], float).reshape(listed.shape)
+            for name, part in named.items():  # Without it, it is known only where no trial has run.
+                part[...] = np.array(content.get(name, np.where(listed[..., 0], np.nan, 0)), float)
             return int(content["blocks_done"])
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"{folder / CHECKPOINT} is damaged; delete it to start over") from None
@@ -141,6 +143,12 @@ def claim_folder(
     folder.mkdir(parents=True, exist_ok=True)
     save_checkpoint(folder, design, {}, 0, sums)
     return 0
+
+
+def _parts(sums: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Views of tallies, as a checkpoint stores them."""
+    start = sums.shape[-1] - len(NAMED_SUMS)
+    return sums[..., :start], {name: sums[..., at] for at, name in enumerate(NAMED_SUMS, start)}
 
 
 def _changes(stored: dict[str, Any], fingerprints: dict[str, str]) -> list[str]:

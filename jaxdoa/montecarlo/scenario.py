@@ -10,6 +10,7 @@ from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import coordinates
 from jaxdoa.arrays.steering import Sensors, check_elevation, check_sensors, steering
 from jaxdoa.checks import checked_num_sources, finite_numbers, one_of, positive_number, whole_number
+from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.imperfections import KINDS, Imperfections
 
 PARAMETERS = ("snr", "num_snapshots", "separation", "noise_ratio", "correlation", *KINDS)
@@ -39,7 +40,8 @@ class Scenario:
 
     Args:
         array: The sensors, or a `Manifold`.
-        angles: ``(L,)`` degrees for a line or with ``elevation``; otherwise ``(L, 2)``.
+        angles: ``(L,)`` degrees for a line or with ``elevation``; otherwise ``(L, 2)``. Or
+            `RandomAngles`, from which a sweep draws new ones for every trial.
         snr: In decibels, as the paper defines it: the mean source power times the mean of the
             reciprocal noise powers.
         num_snapshots: N.
@@ -64,9 +66,12 @@ class Scenario:
     def __post_init__(self) -> None:
         size = check_sensors(self.array).num_sensors
         check_elevation(self.array, self.elevation)
-        angles = self._keep("angles", np.atleast_1d(finite_numbers("angles", self.angles)))
-        self._check_angles()
-        count = len(angles)
+        if isinstance(self.angles, RandomAngles):
+            self._check_angles(np.transpose(self.angles.limits))
+        else:
+            self._keep("angles", np.atleast_1d(finite_numbers("angles", self.angles)))
+            self._check_angles(self.angles)
+        count = self.num_sources
         if not 0 < count < size:
             checked_num_sources(count, size if count == 0 else most_sources(self.array) + 1, size)
         if self.imperfections is not None:
@@ -81,19 +86,21 @@ class Scenario:
         self._keep("source_power", _powers("source_power", self.source_power, count, "source"))
         self._keep("correlation", _correlations(self.correlation, count))
 
-    def _check_angles(self) -> None:
+    def _check_angles(self, angles: np.ndarray) -> None:
         limits = self.array.limits if isinstance(self.array, Manifold) else ()
         is_single = self.array.is_linear or self.elevation is not None
-        if self.angles.shape[1:] != (() if is_single else (len(limits) or 2,)):
+        if angles.shape[1:] != (() if is_single else (len(limits) or 2,)):
             wanted = f"{len(limits)} parameters" if limits else "an [azimuth, elevation] pair"
-            wanted = "one angle" if is_single else wanted
-            raise ValueError(
-                f"angles have shape {self.angles.shape}; give {wanted} for each source"
-            )
-        if not limits and self.angles.size and (abs(self.directions[:, -1]) > 90).any():
+            wanted = f"{'one angle' if is_single else wanted} for each source"
+            if isinstance(self.angles, RandomAngles):
+                raise ValueError(
+                    f"the angles' limits are {self.angles.limits}; they must bound {wanted}"
+                )
+            raise ValueError(f"angles have shape {angles.shape}; give {wanted}")
+        if not limits and angles.size and (abs(self._directions(angles)[:, -1]) > 90).any():
             raise ValueError("angles from broadside, and elevations, must be within -90 to 90")
         for (low, high), values in zip(
-            limits, self.angles.T.reshape(len(limits), -1) if limits else (), strict=True
+            limits, angles.T.reshape(len(limits), -1) if limits else (), strict=True
         ):
             if high - low != 360 and not ((low <= values) & (values <= high)).all():
                 raise ValueError(f"angles must be within the manifold's limits, {limits}")
@@ -106,7 +113,7 @@ class Scenario:
     @property
     def num_sources(self) -> int:
         """L."""
-        return len(self.angles)
+        return self.angles.shape[0]
 
     @property
     def draws(self) -> int:
@@ -116,7 +123,19 @@ class Scenario:
     @property
     def directions(self) -> np.ndarray:
         """The angles as ``(L, 1)`` for a line, and as ``(L, 2)`` otherwise."""
-        angles: np.ndarray = self.angles.reshape(len(self.angles), -1)
+        return self._directions(self.fixed_angles())
+
+    def fixed_angles(self) -> np.ndarray:
+        """The angles, for whatever cannot take a law in their place."""
+        if isinstance(self.angles, RandomAngles):
+            raise ValueError(
+                "this scenario's angles are random, which only sweep and time_methods take; use "
+                "random_angles, draw_covariance and matched_errors, or give fixed angles"
+            )
+        return self.angles
+
+    def _directions(self, angles: np.ndarray) -> np.ndarray:
+        angles = angles.reshape(len(angles), -1)
         if self.elevation is None:
             return angles
         return np.column_stack(
@@ -141,19 +160,27 @@ class Scenario:
         amplitudes = np.sqrt(level * self.source_power / self.source_power.mean())
         return np.outer(amplitudes, amplitudes) * self.correlation
 
-    def mixing(self, draw: int = 0) -> np.ndarray:
-        """``A P^1/2`` in float64, which turns white waveforms into the sensors' signals."""
-        values, vectors = np.linalg.eigh(self.source_covariance(draw))
-        return self._steering(draw) @ (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
+    def mixing(self, draw: int = 0, angles: np.ndarray | None = None) -> np.ndarray:
+        """``A P^1/2`` in float64, which turns white waveforms into the sensors' signals.
 
-    def _steering(self, draw: int) -> np.ndarray:
+        With the ``angles`` of a batch of trials, there is one for each.
+        """
+        values, vectors = np.linalg.eigh(self.source_covariance(draw))
+        if angles is None:
+            steered = self._steering(draw, self.fixed_angles())
+        else:
+            steered = self._steering(draw, angles.reshape(-1, *angles.shape[2:]))
+            steered = steered.reshape(-1, *angles.shape[:2]).swapaxes(0, 1)
+        return steered @ (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
+
+    def _steering(self, draw: int, angles: np.ndarray) -> np.ndarray:
         """Of the array as it really is."""
         array, errors = self.array, self.imperfections or Imperfections()
         draw, positions = self._own_draw(errors, draw), getattr(array, "positions", None)
         if isinstance(array, Manifold):
-            vectors = np.asarray(steering(array, self.angles), complex)
+            vectors = np.asarray(steering(array, angles), complex)
         else:
-            first, *rest = np.deg2rad(self.directions).T
+            first, *rest = np.deg2rad(self._directions(angles)).T
             toward = [np.sin(first)]
             if rest:
                 flat = np.cos(rest[0])
@@ -172,7 +199,8 @@ class Scenario:
     def at(self, parameter: str, value: float) -> "Scenario":
         """A copy with one parameter of a sweep set.
 
-        ``separation`` spaces the sources' first angles evenly from the first source's.
+        ``separation`` spaces the sources' first angles evenly from the first source's, or
+        is the least separation of random ones.
         ``noise_ratio`` stretches the noise powers linearly to that ratio of largest to least;
         equal ones become a ramp. ``correlation`` is that between every two sources. The others
         are the sizes of `Imperfections`.
@@ -181,6 +209,9 @@ class Scenario:
         if parameter in KINDS:
             errors = (self.imperfections or Imperfections()).sized(parameter, value)
             return dataclasses.replace(self, imperfections=errors)
+        if parameter == "separation" and isinstance(self.angles, RandomAngles):
+            law = dataclasses.replace(self.angles, min_separation=value)
+            return dataclasses.replace(self, angles=law)
         if parameter == "separation":
             angles = self.angles.reshape(self.num_sources, -1).copy()
             angles[:, 0] = angles[0, 0] + positive_number(parameter, value) * np.arange(len(angles))

@@ -14,6 +14,7 @@ from jaxdoa.checks import closest, suggestion
 from jaxdoa.files.positions import parse_array, read_positions
 from jaxdoa.files.responses import load_manifold
 from jaxdoa.files.text import parse_number, read_text
+from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.design import OPTIONS, Design
 from jaxdoa.montecarlo.imperfections import KINDS, Imperfections
 from jaxdoa.montecarlo.scenario import PARAMETERS, RandomNoise, Scenario
@@ -41,7 +42,15 @@ _KEYS = (
     *_DEFAULTS,
     "sweep",
 )
-_WHOLE = ("format_version", "num_snapshots", "trials", "seed", "draws", "max_iterations")
+_WHOLE = (
+    "format_version",
+    "num_snapshots",
+    "num_sources",
+    "trials",
+    "seed",
+    "draws",
+    "max_iterations",
+)
 _VERBATIM = ("name", "function", "positions", "manifold")
 _FLAGS = ("correlated", "unknown_gains")
 
@@ -146,6 +155,9 @@ def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     if "angles" not in content:
         raise ValueError("angles is missing; give the sources' angles in degrees")
     settings = {key: content[key] for key in _SCENARIO if key in content}
+    if isinstance(law := settings["angles"], dict):
+        _check_keys(law, ("num_sources", "limits", "min_separation", "period"), "angles")
+        settings["angles"] = RandomAngles(law.pop("num_sources", None), **law)
     if isinstance(law := settings.get("noise_power"), dict):
         _check_keys(law, ("ratio", "draws", "seed"), "noise_power")
         settings["noise_power"] = RandomNoise(law.pop("ratio", None), **law)

@@ -1,11 +1,13 @@
 """From estimates to errors, and from errors to a sweep's figures. All in float64 NumPy."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdoa.arrays.manifold import Manifold
+from jaxdoa.matching import CIRCLE, LINE, SPHERE, Metric, errors_once_matched
 from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.shapes import Angles, Shaped
 from jaxdoa.status import Status
@@ -13,7 +15,7 @@ from jaxdoa.status import Status
 _NORMAL_QUANTILE = 1.959964  # For 95% intervals.
 _COUNTED = (Status.OK, Status.UNRESOLVED, Status.NOT_CONVERGED, Status.INVALID_INPUT)
 _WRONG_DEGREES = 8.0
-# Checkpoints store these in this order, then each error's sum, and apart the count of wrong ones.
+# Checkpoints store these in this order, and then each error's sum.
 _SUMS = (
     "trials",
     "finite",
@@ -24,6 +26,9 @@ _SUMS = (
     "iterations",
     *(status.name for status in _COUNTED),
 )
+# The last sums of a tally. A checkpoint keeps each under its own key, which an older one may lack.
+NAMED_SUMS = ("rms", "wrong")
+_ATTRIBUTES = ("wrong_ok", "mean_rms")  # Of a row, beside the fields of its tuple.
 
 
 class _Fields(NamedTuple):
@@ -64,22 +69,26 @@ class Row(_Fields):
     NaN if none was ok, or if some were counted by a version that did not keep this.
     """
 
+    mean_rms: float = np.nan
+    """The mean over the trials of each one's RMS error, as papers on learning report it.
+
+    Rare outliers weigh less in it than in ``rmse``. Like ``wrong_ok``, it is not in the tuple.
+    """
+
     def _replace(self, /, **changes: Any) -> "Row":  # type: ignore[override]
-        wrong_ok = changes.pop("wrong_ok", self.wrong_ok)
-        row = super()._replace(**changes)
-        row.wrong_ok = wrong_ok
-        return row
+        attributes = {name: changes.pop(name, getattr(self, name)) for name in _ATTRIBUTES}
+        return make_row(super()._replace(**changes)._asdict() | attributes)
 
     __replace__ = _replace  # For `copy.replace`.
 
 
-COLUMNS = (*Row._fields, "wrong_ok")
+COLUMNS = (*Row._fields, *_ATTRIBUTES)
 
 
 def make_row(values: Mapping[str, Any]) -> Row:
     """From a value for each of `COLUMNS`."""
     row = Row(*(values[name] for name in Row._fields))
-    row.wrong_ok = values.get("wrong_ok", np.nan)
+    vars(row).update({name: values.get(name, np.nan) for name in _ATTRIBUTES})
     return row
 
 
@@ -87,42 +96,45 @@ def angle_errors(scenario: Scenario, angles: Angles) -> Shaped[np.ndarray, "... 
     """Each source's distance in degrees from the estimate that is matched to it.
 
     The matching minimises the sum of squared distances. Azimuths wrap, and directions in two
-    angles are compared along the great circle.
+    angles are compared along the great circle. This is the size of `matched_errors`, in float64.
     """
-    return np.linalg.norm(_error_vectors(scenario, angles), axis=-1)
+    return np.linalg.norm(_error_vectors(scenario, angles, scenario.fixed_angles()), axis=-1)
 
 
 def count_sums(scenario: Scenario) -> int:
     """The length of a `tally`."""
-    return len(_SUMS) + int(scenario.angles.size) + 1
+    return len(_SUMS) + math.prod(scenario.angles.shape) + len(NAMED_SUMS)
 
 
-def tally(scenario: Scenario, angles: Any, status: Any, iterations: Any) -> np.ndarray:
-    """Sums over a block of trials, which add up over blocks."""
+def tally(
+    scenario: Scenario, truth: np.ndarray, angles: Any, status: Any, iterations: Any
+) -> np.ndarray:
+    """Sums over a block of trials, which add up over blocks. Each may have its own ``truth``."""
     # Trials last, as NumPy sums slowly over a short last axis.
-    errors = np.ascontiguousarray(np.moveaxis(_error_vectors(scenario, angles), 0, -1))
+    errors = np.ascontiguousarray(np.moveaxis(_error_vectors(scenario, angles, truth), 0, -1))
     is_finite = np.isfinite(errors).all((0, 1))
     status = np.where(is_finite, status, Status.INVALID_INPUT.value)
     is_finite &= status != Status.INVALID_INPUT.value
     errors = errors if is_finite.all() else errors[..., is_finite]
     squares = (errors**2).sum(1)
     square, is_ok = squares.mean(0), status[is_finite] == Status.OK.value
-    truth = scenario.angles.reshape(scenario.num_sources, -1)
-    gaps = np.linalg.norm(_offsets(scenario, truth[:, None], truth[None]), axis=-1)
-    nearest = (gaps + np.diag(np.full(len(gaps), np.inf))).min(0)
-    is_resolved = (squares < (nearest[:, None] / 2) ** 2).all(0) if len(gaps) > 1 else is_ok
+    nearest = _nearest_neighbours(scenario, truth)
+    nearest = nearest[:, is_finite] if nearest.shape[1] == len(is_finite) else nearest
+    is_resolved = (squares < (nearest / 2) ** 2).all(0) if len(nearest) > 1 else is_ok
     moments = [len(square), square.sum(), (square**2).sum(), square[is_ok].sum()]
     counts = [np.count_nonzero(status == kind.value) for kind in _COUNTED]
     others = [is_resolved.sum(), np.sum(iterations, dtype=float)]
     wrong = np.count_nonzero(is_ok & (squares > _WRONG_DEGREES**2).any(0))
+    named = np.sqrt(square).sum(), wrong
     return np.array(
-        [len(status), *moments, *others, *counts, *errors.sum(-1).ravel(), wrong], float
+        [len(status), *moments, *others, *counts, *errors.sum(-1).ravel(), *named], float
     )
 
 
 def summarize(scenario: Scenario, value: float, method: str, sums: np.ndarray, bound: float) -> Row:
     """The figures for tallies ``(draws, count_sums)``."""
     by_draw = dict(zip(_SUMS, sums.T, strict=False))
+    by_draw |= zip(NAMED_SUMS, sums.T[-len(NAMED_SUMS) :], strict=True)
     whole = {name: column.sum() for name, column in by_draw.items()}
     with np.errstate(invalid="ignore", divide="ignore"):
         finite = by_draw["finite"]
@@ -130,9 +142,9 @@ def summarize(scenario: Scenario, value: float, method: str, sums: np.ndarray, b
         variance = np.maximum(by_draw["fourth"] / finite - mean**2, 0) / (finite - 1)
         rmse = np.sqrt(mean).mean()
         spread = np.sqrt((variance / np.maximum(4 * mean, 1e-300)).sum()) / len(sums)
-        mean_errors = sums[:, len(_SUMS) : -1].sum(0) / whole["finite"]
+        mean_errors = sums[:, len(_SUMS) : -len(NAMED_SUMS)].sum(0) / whole["finite"]
         rmse_ok = np.sqrt(by_draw["square_ok"] / by_draw["OK"])[by_draw["OK"] > 0]
-        wrong_ok = sums[:, -1].sum() / whole["OK"]
+        wrong_ok, mean_rms = whole["wrong"] / whole["OK"], (by_draw["rms"] / finite).mean()
     row = Row(
         value,
         method,
@@ -150,52 +162,37 @@ def summarize(scenario: Scenario, value: float, method: str, sums: np.ndarray, b
         float(whole["iterations"] / whole["trials"]),
         bound,
     )
-    row.wrong_ok = float(wrong_ok)
+    row.wrong_ok, row.mean_rms = float(wrong_ok), float(mean_rms)
     return row
 
 
-def _error_vectors(scenario: Scenario, angles: Any) -> np.ndarray:
+def _metric(scenario: Scenario) -> Metric:
+    array, period = scenario.array, getattr(scenario.angles, "period", None)
+    if isinstance(array, Manifold):
+        first, *others = (360.0 if high - low == 360 else None for low, high in array.limits)
+        return Metric((period or first, *others))
+    if len(scenario.angles.shape) > 1:
+        return SPHERE
+    return Metric((period,)) if period else LINE if array.is_linear else CIRCLE
+
+
+def _as_directions(scenario: Scenario, angles: np.ndarray) -> np.ndarray:
+    """``(trials, L, K)``."""
+    return angles.reshape(-1, scenario.num_sources, math.prod(scenario.angles.shape[1:]))
+
+
+def _error_vectors(scenario: Scenario, angles: Any, truth: np.ndarray) -> np.ndarray:
     """``(..., L, K)``: from each source to its estimate."""
     angles, shape = np.asarray(angles, float), scenario.angles.shape
     if angles.shape[-len(shape) :] != shape:
         raise ValueError(f"the estimates have shape {angles.shape}; it must end in {shape}")
-    truth = scenario.angles.reshape(shape[0], -1)
-    found = angles.reshape(-1, *truth.shape)
-    if scenario.array.is_linear and not isinstance(
-        scenario.array, Manifold
-    ):  # On a line, the best matching keeps the order.
-        errors = np.sort(found, axis=1)[:, truth[:, 0].argsort().argsort()] - truth
-    else:
-        offsets = _offsets(scenario, truth[None, :, None], found[:, None])
-        matches = _best_matches(np.nan_to_num((offsets**2).sum(-1), nan=1e6, posinf=1e6))
-        errors = np.take_along_axis(offsets, matches[:, :, None, None], axis=2)[:, :, 0]
-    return errors.reshape(angles.shape[: -len(shape)] + truth.shape)
+    found, true = (_as_directions(scenario, x) for x in (angles, truth))
+    errors = errors_once_matched(_metric(scenario), found, true)
+    return errors.reshape(angles.shape[: -len(shape)] + found.shape[1:])
 
 
-def _best_matches(costs: np.ndarray) -> np.ndarray:
-    from scipy.optimize import linear_sum_assignment  # Slow to import, and only needed here.
-
-    matches: np.ndarray = costs.argmin(-1)
-    is_contested = (np.sort(matches) != np.arange(matches.shape[1])).any(-1)
-    for trial in np.flatnonzero(is_contested):
-        matches[trial] = linear_sum_assignment(costs[trial])[1]
-    return matches
-
-
-def _offsets(scenario: Scenario, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Signed degrees; on the sphere, the great-circle distance split into east and north."""
-    if isinstance(scenario.array, Manifold):
-        is_round = np.ptp(scenario.array.limits, axis=1) == 360
-        return np.where(is_round, (target - origin + 180) % 360 - 180, target - origin)
-    if scenario.array.is_linear:
-        return target - origin
-    with np.errstate(invalid="ignore"):
-        if origin.shape[-1] == 1:
-            return (target - origin + 180) % 360 - 180
-        turn = np.deg2rad(target[..., 0] - origin[..., 0])
-        start, end = np.deg2rad(origin[..., 1]), np.deg2rad(target[..., 1])
-        east = np.cos(end) * np.sin(turn)
-        north = np.cos(start) * np.sin(end) - np.sin(start) * np.cos(end) * np.cos(turn)
-        along = np.sin(start) * np.sin(end) + np.cos(start) * np.cos(end) * np.cos(turn)
-    distance, bearing = np.arctan2(np.hypot(east, north), along), np.arctan2(north, east)
-    return np.rad2deg(distance)[..., None] * np.stack([np.cos(bearing), np.sin(bearing)], -1)
+def _nearest_neighbours(scenario: Scenario, truth: np.ndarray) -> np.ndarray:
+    """``(L, trials)`` or ``(L, 1)``: the distance from each source to the nearest other."""
+    true = _as_directions(scenario, truth)
+    gaps = np.linalg.norm(_metric(scenario).offsets(true[:, :, None], true[:, None]), axis=-1)
+    return (gaps + np.diag(np.full(scenario.num_sources, np.inf))).min(1).T

@@ -9,9 +9,11 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxdoa.estimator import estimate
+from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.design import Design, Method, called_for, named_methods
 from jaxdoa.montecarlo.scenario import Scenario
-from jaxdoa.montecarlo.simulation import simulate_covariance
+from jaxdoa.montecarlo.simulation import covariance_law
+from jaxdoa.montecarlo.wishart import random_covariances
 from jaxdoa.status import Status
 from jaxdoa.timing import time_call
 
@@ -43,7 +45,7 @@ def time_methods(
     design = Design(scenario, over, values, named, trials, seed, "stochastic", precision)
     rows = []
     with jax.enable_x64(precision == "complex128"):
-        batches = [_batch(point, design.trials, design.seed) for point in design.points]
+        batches = [_batch(point, design.trials, design.seed, precision) for point in design.points]
         for name, method in tqdm(named.items(), unit=" methods", disable=not progress):
             own = list(map(functools.partial(_measured, method), design.points, batches))
             rows += [
@@ -53,13 +55,16 @@ def time_methods(
     return rows
 
 
-def _batch(scenario: Scenario, trials: int, seed: int) -> jax.Array:
+def _batch(scenario: Scenario, trials: int, seed: int, precision: str) -> jax.Array:
     draws = range(min(scenario.draws, trials))
-    keys = (jax.random.key((seed + draw) % 2**32) for draw in draws)
-    drawn = [
-        simulate_covariance(key, scenario, -(-trials // len(draws)), draw=draw)
-        for key, draw in zip(keys, draws, strict=True)
-    ]
+    count, drawn = -(-trials // len(draws)), []
+    for draw in draws:
+        key, angles = jax.random.key((seed + draw) % 2**32), None
+        if isinstance(scenario.angles, RandomAngles):
+            key, other = jax.random.split(key)
+            angles = scenario.angles.draw(other, count)
+        law = covariance_law(scenario, draw, precision, angles)
+        drawn.append(random_covariances(key, *law, (count,)))
     return jax.device_put(np.stack(drawn, axis=1).reshape(-1, *drawn[0].shape[1:])[:trials])
 
 

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdoa.devices import is_on_host
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.settings import Settings
+from jaxdoa.settings import Settings, current_settings
 
 GENERATOR = "threefry2x32"
 
@@ -55,6 +56,15 @@ class SomeTrials(NamedTuple):
         return _uniform_at(
             key, rows * size + np.arange(size, dtype=np.uint32)[None, :, None], dtype
         )
+
+
+def bits_for_chunks(key: Array, count: int, dtype: np.dtype) -> Array | None:
+    """The key's data, if it is known and this module can draw so many numbers from it."""
+    if not is_on_host(key) or jax.default_backend() != "cpu" or count >= 2**32:
+        return None
+    bits = jax.random.key_data(key)
+    is_usual = is_on_host(bits) and bits.shape == (2,) and jax.random.key_impl(key) == GENERATOR
+    return bits if is_usual and is_reproduced(current_settings(), np.finfo(dtype).dtype) else None
 
 
 def key_from(data: Array) -> Array:

@@ -1,19 +1,21 @@
 """Sample covariances from their Wishart law, as a whole batch or in chunks."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.linalg.batching.trials import map_trials
+from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.fusion import kernel, stored
 from jaxdoa.linalg.small import (
     HIGHEST,
     as_real_matrix,
     identity,
     indices,
+    matmul,
     paired,
     product,
     trials_first,
@@ -24,30 +26,48 @@ from jaxdoa.montecarlo.variates import (
     GENERATOR,
     SomeTrials,
     WholeBatch,
+    bits_for_chunks,
     is_reproduced,
     key_from,
 )
 from jaxdoa.settings import current_settings
 
 
-@jax.jit(static_argnums=3)
-def draw_wishart(key: Array, root: Array, num_snapshots: Array, trials: int) -> Array:
+class Wishart(NamedTuple):
+    """The law of a sample covariance. Both parts have the same batch axes, or none."""
+
+    root: Any  # (..., M, M), the Cholesky factor of the exact covariance
+    num_snapshots: Any  # (...)
+
+
+def random_covariances(key: Any, root: Any, num_snapshots: Any, batch: tuple[int, ...]) -> Array:
+    """``(*batch, M, M)``, for one law or for a batch of them."""
+    law = Wishart(root, num_snapshots)
+    if root.ndim > 2 or np.ndim(num_snapshots):
+        law = Wishart(broadcast_to(root, batch + root.shape[-2:]), broadcast_to(law[1], batch))
+    bits = bits_for_chunks(key, math.prod(batch + root.shape[-2:]), root.dtype)
+    return draw_wishart(key, law, batch) if bits is None else _in_chunks(bits, law, batch)
+
+
+@jax.jit(static_argnums=2)
+def draw_wishart(key: Array, law: Wishart, batch: tuple[int, ...]) -> Array:
     """Bartlett's decomposition: ``root T Tᴴ rootᴴ / N`` for a random lower-triangular T.
 
     Below its diagonal T is standard normal, and ``|T_jj|²`` has the law Gamma(N - j). Columns from
     N on are zero, which covers N < M.
     """
-    freedom, drawn = _variates(WholeBatch(trials), trials, key, root, num_snapshots)
-    return map_trials(
-        _coloured, (root, freedom), trials_first(drawn), (trials,), Footprint(root.size)
-    )
+    trials, (shared, own) = math.prod(batch), _shared_and_own(law)
+    drawn = trials_first(_variates(WholeBatch(trials), trials, key, law.root.shape[-1], law))
+    drawn = jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), drawn)
+    return map_trials(_coloured, shared, (own, drawn), batch, _footprint(law))
 
 
-def draw_block(place: np.ndarray, root: np.ndarray, num_snapshots: Any, trials: int) -> Array:
+def draw_block(place: np.ndarray, law: Wishart, trials: int) -> Array:
     """`draw_wishart` on a CPU, from the `block_key` of a place."""
-    if is_reproduced(current_settings(), root.real.dtype) and trials * root.size < 2**32:
-        return wishart_in_chunks(place, root, num_snapshots, trials)
-    return draw_wishart(block_key(place), root, num_snapshots, trials)
+    size = trials * law.root.shape[-1] ** 2
+    if is_reproduced(current_settings(), np.finfo(law.root.dtype).dtype) and size < 2**32:
+        return _in_chunks(place, law, (trials,))
+    return draw_wishart(block_key(place), law, (trials,))
 
 
 def block_key(place: Any) -> Array:
@@ -59,33 +79,56 @@ def block_key(place: Any) -> Array:
     return jax.random.fold_in(jax.random.fold_in(key, place[1]), place[2])
 
 
-def wishart_in_chunks(seed: Any, root: np.ndarray, num_snapshots: Any, trials: int) -> Array:
+@jax.jit
+def angles_key(place: Any) -> Array:
+    """For a block's random angles. Its covariances take the first two keys of this split."""
+    return jax.random.split(block_key(place), 3)[2]
+
+
+def _shared_and_own(law: Wishart) -> tuple[Wishart | None, Wishart | None]:
+    return (law, None) if law.root.ndim == 2 else (None, law)
+
+
+def _footprint(law: Wishart) -> Footprint:
+    return Footprint(law.root.shape[-1] ** 2)
+
+
+def _in_chunks(seed: Any, law: Wishart, batch: tuple[int, ...]) -> Array:
     """``seed`` is a key's data, or a block's place."""
-    shared = seed, root, num_snapshots, np.uint32(trials)
-    places = np.arange(trials, dtype=np.uint32)
-    return map_trials(_some_wisharts, shared, places, (trials,), Footprint(root.size))
+    trials, (shared, own) = np.uint32(math.prod(batch)), _shared_and_own(law)
+    places = np.arange(trials, dtype=np.uint32).reshape(batch)
+    return map_trials(_some_wisharts, (seed, trials, shared), (places, own), batch, _footprint(law))
 
 
-def _some_wisharts(shared: tuple[Array, ...], places: Array) -> Array:
-    seed, root, num_snapshots, trials = shared
-    key = key_from(seed) if len(seed) == 2 else block_key(seed)
-    freedom, drawn = _variates(SomeTrials(places, trials), len(places), key, root, num_snapshots)
-    return _coloured((root, freedom), drawn)
+def _some_wisharts(given: tuple[Any, ...], trials: tuple[Any, ...]) -> Array:
+    (seed, count, shared), (places, own) = given, trials
+    key, law = key_from(seed) if len(seed) == 2 else block_key(seed), shared or own
+    drawn = _variates(SomeTrials(places, count), len(places), key, len(law.root), law)
+    return _coloured(shared, (own, drawn))
+
+
+def _degrees_of_freedom(law: Wishart, size: int) -> Array:
+    """``(M, B)`` or ``(M, 1)``: N - j for column j."""
+    real = jnp.finfo(law.root.dtype).dtype
+    counts = lax.stop_gradient(jnp.asarray(law.num_snapshots, real)).reshape(1, -1)
+    return jnp.where(counts >= 1, counts, jnp.nan) - jnp.arange(size, dtype=real)[:, None]
 
 
 def _variates(
-    source: WholeBatch | SomeTrials, width: int, key: Array, root: Array, num_snapshots: Array
-) -> tuple[Array, tuple[Array, Array]]:
-    size, real = len(root), root.real.dtype
+    source: WholeBatch | SomeTrials, width: int, key: Array, size: int, law: Wishart
+) -> tuple[Array, Array]:
     normal_key, gamma_key = jax.random.split(key)
-    freedom = jnp.asarray(num_snapshots, real) - jnp.arange(size, dtype=real)
-    shapes = jnp.broadcast_to(jnp.maximum(freedom, 1)[:, None], (size, width))
-    normals = source.normal(normal_key, (size, size), real)
-    return freedom, (normals, _gamma(source, gamma_key, shapes))
+    freedom = _degrees_of_freedom(law, size)
+    # The sampler would never accept a draw for a shape that is not finite.
+    shapes = jnp.where((freedom > 1) & (freedom < jnp.inf), freedom, 1)
+    normals = source.normal(normal_key, (size, size), freedom.dtype)
+    return normals, _gamma(source, gamma_key, jnp.broadcast_to(shapes, (size, width)))
 
 
-def _coloured(shared: tuple[Array, Array], drawn: tuple[Array, Array]) -> Array:
-    (root, freedom), size = shared, len(shared[0])
+def _coloured(shared: Wishart | None, trials: tuple[Any, tuple[Array, Array]]) -> Array:
+    law, drawn = shared or trials[0], trials[1]
+    size = len(law.root)
+    freedom = _degrees_of_freedom(law, size)
 
     @kernel
     def bartlett(normals: Array, gammas: Array, freedom: Array) -> Array:
@@ -94,16 +137,21 @@ def _coloured(shared: tuple[Array, Array], drawn: tuple[Array, Array]) -> Array:
         factor = jnp.where(np.tri(size, k=-1, dtype=bool)[None, :, :, None], below, 0)
         is_real_diagonal = identity(size)[None] & (indices(below) == 0)
         factor = jnp.where(is_real_diagonal, jnp.sqrt(gammas)[None, None], factor)
-        return jnp.where((freedom > 0)[None, None, :, None], factor, 0)
+        return jnp.where((freedom > 0)[None, None], factor, 0)
 
     @kernel
     def packed_gram(real: Array, imag: Array) -> Array:
         minus, plus = ((real + sign * imag).swapaxes(0, 1) for sign in (-1, 1))
         return product(real, minus) + product(imag, plus)
 
-    factor = bartlett(stored(drawn[0]), stored(drawn[1]), freedom).reshape(2 * size, -1)
-    coloured = jnp.matmul(as_real_matrix(root), factor, precision=HIGHEST)
-    return unpack(packed_gram(*coloured.reshape(2, size, size, -1)) / freedom[0])
+    factor = bartlett(stored(drawn[0]), stored(drawn[1]), freedom)
+    if shared:  # One large product serves every trial.
+        flat = jnp.matmul(as_real_matrix(law.root), factor.reshape(2 * size, -1), precision=HIGHEST)
+        real, imag = flat.reshape(2, size, size, -1)
+    else:
+        coloured = matmul(law.root, lax.complex(*factor))
+        real, imag = coloured.real, coloured.imag
+    return unpack(packed_gram(real, imag) / freedom[None, :1])
 
 
 def _gamma(source: WholeBatch | SomeTrials, key: Array, shape: Array) -> Array:

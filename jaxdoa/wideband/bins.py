@@ -103,6 +103,6 @@ def directivity(analysis: Analysis, frequencies: Any) -> Any:
     """From 0 where the array is too small to tell a source from a diffuse field, up to 1."""
     xp = module_of(frequencies)
     gaps = gaps_between(analysis.delays)[np.triu_indices(len(analysis.delays), 1)]
-    gaps = np.quantile(gaps, np.linspace(0, 1, 9)).astype(frequencies.dtype)
+    gaps = module_of(gaps).quantile(gaps, np.linspace(0, 1, 9)).astype(frequencies.dtype)
     turns = 2 * frequencies[..., None] * gaps[(None,) * frequencies.ndim]
     return xp.maximum(1 - (xp.sinc(turns) ** 2).mean(-1), 1e-6)

@@ -16,6 +16,7 @@ from jaxdoa.status import Status, is_ok
 from jaxdoa.subspace.fit import Subspace
 from jaxdoa.wideband.bins import weigh_bins
 from jaxdoa.wideband.frames import (
+    Spectra,
     checked_metres,
     framed,
     module_of,
@@ -68,8 +69,11 @@ def estimate_wideband(
     The statuses are those of `estimate_recording`, which also chooses the band from the data,
     gives standard errors, and looks for faults in the channels and their wiring.
 
+    The result is differentiable in the samples, the positions and the speed, and all three may be
+    traced. Under `jit`, traced positions or a traced speed cannot choose the band, so give one.
+
     Args:
-        samples: Real numbers of any type. Under `jit`, only these may be traced.
+        samples: Real numbers of any type.
         positions: In **metres**.
         sample_rate: In hertz.
         num_sources: L, from 1 to M - 1.
@@ -110,10 +114,13 @@ def estimate_wideband(
         device, values = committed_device([values]), np.asarray(values)
     frames = framed(values.astype(np.float64 if is_double else np.float32), analysis.frame_size)
     with np.errstate(invalid="ignore"):
-        bins = weigh_bins(summed_spectra(*transform(frames, analysis.bins)), analysis)
+        spectra = summed_spectra(*transform(frames, analysis.bins))
+        if not isinstance(analysis.delays, np.ndarray):  # Traced, so NumPy cannot go on.
+            spectra = Spectra(jnp.asarray(spectra[0]), jnp.asarray(spectra[1]), spectra.frames)
+        bins = weigh_bins(spectra, analysis)
     fit, votes = fit_bins(bins, analysis, count, method, top)
     angles, _, status = locate_sources(bins, votes, analysis, search, count, top)
-    xp = module_of(values)
+    xp = module_of(spectra.products)
     is_invalid = status == Status.INVALID_INPUT.value
     noise = xp.where(is_invalid[..., None], np.nan, xp.nansum(xp.asarray(fit.noise), axis=-2))
     result = WidebandResult(angles, noise, status, analysis.frequencies, fit.subspace)  # type: ignore[arg-type]

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdoa.arrays.layout import Layout, assumed_layout, measured_layout
 from jaxdoa.arrays.sensors import SensorArray, checked_positions, coordinates
 from jaxdoa.checks import concrete, positive_number, whole_number
 from jaxdoa.linalg.gram import gram
+from jaxdoa.linalg.square_roots import safe_sqrt
 from jaxdoa.search.region import AliasingWarning
 
 _MAX_FRAME_SIZE = 2**16
@@ -25,10 +27,11 @@ _HIGHEST_SHARE = 0.47  # Of the sample rate: above it, the converters' filters d
 class Analysis(NamedTuple):
     """How a recording is cut up."""
 
-    delays: np.ndarray  # The sensors' positions over the speed of the waves, in seconds.
+    delays: Any  # The sensors' positions over the speed of the waves, in seconds; may be traced.
     frame_size: int
     bins: range
     sample_rate: float
+    layout: Layout | None = None  # What known positions tell, where the speed is not known.
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -36,18 +39,20 @@ class Analysis(NamedTuple):
         return np.array(self.bins) * self.sample_rate / self.frame_size
 
     @property
-    def coordinates(self) -> np.ndarray:
+    def coordinates(self) -> Any:
         """The delays along the axes of a direction: ``(M, 1)`` for a line, or else ``(M, 3)``."""
         top = self.frequencies[-1]
         return coordinates(self.array_at(top)) / top
 
     @property
-    def aliasing(self) -> float:
+    def aliasing(self) -> Any:
         """The frequency at which neighbouring sensors are half a wavelength apart."""
         return _aliasing(gaps_between(self.delays))
 
     def array_at(self, frequency: float) -> SensorArray:
         """The sensors in wavelengths."""
+        if self.layout:
+            return SensorArray.tree_unflatten(self.layout, (self.delays * frequency,))
         return SensorArray(self.delays * frequency)
 
     def count_frames(self, num_samples: int) -> int:
@@ -76,13 +81,42 @@ def plan_analysis(
 
     With no band it is the two octaves below aliasing, or else all that the sample rate allows.
     """
-    if any(concrete(value) is None for value in (positions, sample_rate, speed)):
-        raise ValueError("positions, sample_rate and speed choose the bins; they cannot be traced")
-    rate = positive_number("sample_rate", sample_rate)
-    delays = checked_metres(positions) / positive_number("speed", speed)
-    gaps = gaps_between(delays)
-    aliasing = _aliasing(gaps)
+    if concrete(sample_rate) is None:
+        raise ValueError("sample_rate chooses the bins, so it cannot be traced; make it static")
+    rate, metres = positive_number("sample_rate", sample_rate), checked_metres(positions)
+    delays = metres / positive_number("speed", speed)
+    # Under `grad` alone they are known. Under `jit` they are not, and set no limit.
+    known = concrete(delays)
+    gaps = None if known is None else gaps_between(checked_positions(known))
     is_whole = band is None and is_whole_by_default
+    low, high = _checked_band(band, rate, gaps, is_whole)
+    if frame_size is None:
+        crossing = 0 if gaps is None else gaps.max()
+        wanted = rate * max((96 if is_whole else 48) / high, 8 * crossing, 2 / (high - low))
+        frame_size = _fitted_frame(wanted, rate * crossing, num_samples)
+        if is_whole:  # Many sensors get fewer bins, where the user has not asked for any.
+            frame_size = min(frame_size, 2 * max(4, _MAX_SPECTRAL_VALUES // len(delays) ** 2))
+    bins = _bins_within(low, high, frame_size, rate)
+    if is_whole_by_default and (len(bins) - 1) * len(delays) ** 2 > _MAX_SPECTRAL_VALUES:
+        raise ValueError(
+            f"{len(bins)} bins of {len(delays)} sensors are past the limit; narrow --band"
+        )
+    layout = None
+    if known is None and (places := concrete(metres)) is not None:
+        aperture = assumed_layout(places.shape).aperture
+        layout = measured_layout(places * aperture / gaps_between(places).max())
+    return Analysis(delays, frame_size, bins, rate, layout)
+
+
+def _checked_band(
+    band: Any, rate: float, gaps: np.ndarray | None, is_whole: bool
+) -> tuple[float, float]:
+    if band is None and gaps is None:
+        raise ValueError(
+            "the default band follows the positions and the speed, whose values are not known "
+            "under jit or vmap; pass band=(low, high)"
+        )
+    aliasing = math.inf if gaps is None else _aliasing(gaps)
     if band is None:
         top = _HIGHEST_SHARE * rate if is_whole else min(0.9995 * aliasing, 0.45 * rate)
         band = (0 if is_whole else top / 4, top)
@@ -97,13 +131,12 @@ def plan_analysis(
             f"the whole band is above {aliasing:.4g} Hz, where neighbouring sensors alias; "
             "lower it, and check that positions are in metres",
             AliasingWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    if frame_size is None:
-        wanted = rate * max((96 if is_whole else 48) / high, 8 * gaps.max(), 2 / (high - low))
-        frame_size = _fitted_frame(wanted, rate * gaps.max(), num_samples)
-        if is_whole:  # Many sensors get fewer bins, where the user has not asked for any.
-            frame_size = min(frame_size, 2 * max(4, _MAX_SPECTRAL_VALUES // len(gaps) ** 2))
+    return low, high
+
+
+def _bins_within(low: float, high: float, frame_size: int, rate: float) -> range:
     if whole_number("frame_size", frame_size, least=_LEAST_FRAME_SIZE) % 2:
         raise ValueError(f"frame_size is {frame_size}; it must be even, as frames overlap by half")
     # The bins at zero and at half the sample rate are real, and tell no direction.
@@ -111,28 +144,25 @@ def plan_analysis(
     last = min(frame_size // 2 - 1, math.floor(high * frame_size / rate))
     if last < first:
         raise ValueError(f"no bin lies from {low:g} to {high:g} Hz; widen the band or the frame")
-    if is_whole_by_default and (last - first) * len(gaps) ** 2 > _MAX_SPECTRAL_VALUES:
-        raise ValueError(
-            f"{last - first + 1} bins of {len(gaps)} sensors are past the limit; narrow --band"
-        )
-    return Analysis(delays, frame_size, range(first, last + 1), rate)
+    return range(first, last + 1)
 
 
-def checked_metres(positions: Any) -> np.ndarray:
+def checked_metres(positions: Any) -> Any:
     """Positions as an array of numbers."""
     if isinstance(positions, SensorArray):
         raise ValueError("a SensorArray is in wavelengths; pass the positions in metres")
     return checked_positions(positions)
 
 
-def gaps_between(positions: np.ndarray) -> np.ndarray:
+def gaps_between(positions: Any) -> Any:
     """``(M, M)`` distances."""
     points = positions.reshape(len(positions), -1)
-    return np.linalg.norm(points[:, None] - points[None], axis=-1)
+    return safe_sqrt(((points[:, None] - points[None]) ** 2).sum(-1))
 
 
-def _aliasing(gaps: np.ndarray) -> float:
-    return float(1 / (2 * np.median(np.sort(gaps)[:, 1]) + 1e-30))
+def _aliasing(gaps: Any) -> Any:
+    xp = module_of(gaps)
+    return 1 / (2 * xp.median(xp.sort(gaps)[:, 1]) + 1e-30)
 
 
 def _fitted_frame(wanted: float, crossing: float, num_samples: int) -> int:

@@ -237,6 +237,7 @@ def _status(mesh: Mesh, null: FusedNull, best: Minima, depths: Array, count: int
     has_rival = (is_rival & (rises > _RIVAL_SHARE * rises[count - 1 : count])).any(0)
     status = jnp.where(has_rival, Status.AMBIGUOUS, Status.OK)
     status = jnp.where(is_clear.all(0), status, Status.UNRESOLVED)
+    status = jnp.where(mesh.is_coarse, Status.COARSE_GRID, status)
     return jnp.where(shares.any(), status, Status.INVALID_INPUT).astype(jnp.int32)
 
 

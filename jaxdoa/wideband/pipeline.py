@@ -65,10 +65,11 @@ def _signal_ranks(covariances: Any, fit: Fit, analysis: Analysis) -> Any:
     noise = (abs(beams) ** 2 * xp.nan_to_num(xp.asarray(fit.noise))[..., None]).sum(-2)
     powers = (outputs * beams).sum(-2).real - noise
     delays = analysis.delays.reshape(len(analysis.delays), -1)
-    widest = np.linalg.norm(delays - delays.mean(0), 2) ** 2 / len(delays)
+    centred = delays - delays.mean(0, keepdims=True)
+    widest = module_of(delays).linalg.norm(centred, 2) ** 2 / len(delays)
     spacing = analysis.sample_rate / analysis.frame_size
-    leakage = float(_SPREAD_MARGIN * _HANN_SPREAD * widest * (2 * np.pi * spacing) ** 2)
-    is_strong = powers >= leakage * powers.max(-1, keepdims=True)
+    leakage = _SPREAD_MARGIN * _HANN_SPREAD * widest * (2 * np.pi * spacing) ** 2
+    is_strong = powers >= leakage.astype(powers.dtype) * powers.max(-1, keepdims=True)
     return xp.maximum(is_strong.sum(-1), 1).astype(powers.dtype)
 
 

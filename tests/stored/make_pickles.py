@@ -46,4 +46,6 @@ if hasattr(jaxdoa, "Manifold"):
         jaxdoa.Imperfections(gain_error=1.0),
         jaxdoa.RealSamplesWarning("text"),
     ]
+if hasattr(jaxdoa, "RandomAngles"):
+    objects.append(jaxdoa.RandomAngles(2, (-60, 60), 15))
 Path(sys.argv[1]).write_bytes(pickle.dumps(objects, 4))

@@ -1,4 +1,8 @@
+import functools
+
+import jax
 import numpy as np
+import pytest
 
 import jaxdoa
 from tests import captures
@@ -23,3 +27,24 @@ def test_wideband_in_every_format_in_blocks_and_in_the_library(run, tmp_path, mo
     # White noise has the share of its power that the band has of the whole.
     share = len(noisy.frequencies) * np.diff(noisy.frequencies)[0] / 8000
     np.testing.assert_allclose(noisy.noise, levels**2 * share, rtol=0.2)
+
+
+def test_the_angle_moves_with_the_speed_and_the_positions_as_its_delays_require():
+    positions = 0.05 * np.arange(4)
+    x = captures.sound(positions, [20.0]).astype("f4")
+
+    def angle(positions, speed, **band):
+        found = jaxdoa.estimate_wideband(x, positions, 16_000, 1, "music", speed=speed, **band)
+        return found.angles[0]
+
+    slopes = jax.grad(functools.partial(angle, band=(800, 3000)), (0, 1))
+    by_position, by_speed = jax.jit(slopes)(positions, 343.0)
+    # Where all sensors weigh alike, the sine is the speed times the delays' least-squares slope.
+    centred, tangent = positions - positions.mean(), np.rad2deg(np.tan(np.deg2rad(20)))
+    assert by_speed == pytest.approx(tangent / 343, rel=0.01)
+    np.testing.assert_allclose(by_position, -tangent * centred / (centred @ centred), rtol=0.05)
+    with pytest.raises(ValueError, match=r"pass band="):
+        jax.jit(angle)(positions, 343.0)
+    # With only the speed unknown, a line is a line however its positions are written.
+    slanted = np.outer(positions, [0.6, 0.8])
+    assert jax.eval_shape(lambda speed: angle(slanted, speed, band=(800, 3000)), 343.0).shape == ()

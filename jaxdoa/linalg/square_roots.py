@@ -1,0 +1,98 @@
+"""Square roots of covariances that may be singular, with derivatives that stay finite there."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdoa.devices import namespace
+from jaxdoa.linalg.small import HIGHEST, abs2, epsilon, indices, scaled
+
+_NEGATIVE_SHARE = 1e-4  # Of the largest eigenvalue. Rounding cannot make one so negative.
+
+
+def safe_sqrt(values: Array) -> Array:
+    """`sqrt`, whose derivative at zero is zero instead of infinite."""
+    xp = namespace(values)
+    return xp.where(values == 0, 0, xp.sqrt(xp.where(values == 0, 1, values)))
+
+
+def has_square_root(matrices: Any) -> Any:
+    """Whether ``(..., L, L)`` are Hermitian and positive semidefinite, to within rounding."""
+    xp = np if isinstance(matrices, np.ndarray) else jnp
+    lowest, size = xp.linalg.eigvalsh(matrices)[..., 0], abs(matrices).max((-2, -1))
+    flaw = xp.maximum(-lowest, abs(matrices - matrices.mT.conj()).max((-2, -1)))
+    return flaw <= _NEGATIVE_SHARE * size
+
+
+@jax.jit
+def semidefinite_sqrt(matrices: Array) -> Array:
+    """The Hermitian square root of ``(..., L, L)``; NaN for a matrix that has none."""
+    has_root = has_square_root(lax.stop_gradient(matrices))[..., None, None]
+    root = _sqrt(jnp.where(has_root, (matrices + matrices.mT.conj()) / 2, 0))
+    return jnp.where(has_root, root, jnp.nan)
+
+
+def _product(left: Array, middle: Array, right: Array) -> Array:
+    return jnp.einsum("...ij,...jk,...kl->...il", left, middle, right, precision=HIGHEST)
+
+
+def _without_rounding(values: Array) -> Array:
+    """Ascending eigenvalues, with those that are only rounding set to zero."""
+    return jnp.where(values > values.shape[-1] * epsilon(values) * values[..., -1:], values, 0)
+
+
+@jax.custom_jvp
+def _sqrt(matrices: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(matrices)
+    halves = scaled(vectors, jnp.sqrt(_without_rounding(values))[..., None, :])
+    return jnp.matmul(halves, vectors.mT.conj(), precision=HIGHEST)
+
+
+@_sqrt.defjvp
+def _sqrt_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Solve ``S dS + dS S = dP``, which needs no gaps between eigenvalues, as `eigh`'s own does."""
+    root = _sqrt(*primals)
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(primals[0]))
+    roots, adjoint = jnp.sqrt(_without_rounding(values)), vectors.mT.conj()
+    sums = roots[..., :, None] + roots[..., None, :]
+    factors = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
+
+    def lyapunov(change: Array) -> Array:
+        left, right = (jnp.matmul(*x, precision=HIGHEST) for x in ((root, change), (change, root)))
+        return left + right
+
+    def solve(_: object, given: Array) -> Array:
+        return _product(vectors, scaled(_product(adjoint, given, vectors), factors), adjoint)
+
+    def solve_transposed(_: object, given: Array) -> Array:
+        return solve(_, given.conj()).conj()
+
+    return root, lax.custom_linear_solve(lyapunov, tangents[0], solve, solve_transposed)
+
+
+def low_rank_cholesky(factor: Array, diagonal: Array) -> Array:
+    """The Cholesky factor of ``F Fᴴ + diag(d)²``, for F ``(M, L, B)`` and real d ``(M, B)``.
+
+    It reflects ``[diag(d), F]`` into a triangle, a row at a time. The sum itself is never formed,
+    so d keeps its digits however large F is.
+    """
+
+    def column(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        place, own = row
+        pivots, rows = rest[place], indices(diagonal).astype(np.int32)
+        length = safe_sqrt(own**2 + abs2(pivots).sum(0))
+        is_empty = length < jnp.finfo(own.dtype).tiny ** 0.25  # Its derivatives would overflow.
+        divisor = jnp.where(is_empty, 1, length)
+        unit = scaled(pivots, (1 / divisor)[None])
+        below = jnp.where(rows > place, (rest * unit.conj()[None]).sum(1), 0)
+        rest -= below[:, None] * scaled(unit, (divisor / (divisor + own))[None])[None]
+        return rest, jnp.where(rows == place, length[None].astype(below.dtype), below)
+
+    size = lax.stop_gradient(jnp.maximum(abs(factor).max((0, 1)), diagonal.max(0)))
+    size = jnp.where(size > 0, size, 1)
+    rows = jnp.arange(len(diagonal), dtype=np.int32), diagonal / size[None]
+    columns = lax.scan(column, scaled(factor, 1 / size[None, None]), rows)[1]
+    return scaled(columns.swapaxes(0, 1), size[None, None])
