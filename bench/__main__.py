@@ -33,6 +33,7 @@ SECTIONS = {
     "wiring": wiring.run,
     "training": training.run,
     "coherent": learning.coherent,
+    "posterior": learning.posterior,
     "noise": learning.noise,
     "compilers": compilers.run,
 }
