@@ -56,7 +56,10 @@ def posterior() -> None:
             centre += pulls @ steps / pulls.sum()
         return centre
 
-    errors = jaxdoa.matched_errors(jax.lax.map(median_of_posterior, covariances), truth, 180)
+    # A trial to a call: on a single core, XLA's memory grows with every turn of such a loop.
+    one = jax.jit(median_of_posterior)
+    found = np.array([np.asarray(one(cov)) for cov in np.asarray(covariances)])
+    errors = jaxdoa.matched_errors(found, truth, 180)
     scores = np.sqrt(np.mean(np.square(errors), axis=1))
     print(f"{scores.mean():.3f} ± {scores.std() / len(scores) ** 0.5:.3f} degrees")
 

@@ -28,6 +28,7 @@ class Scene(NamedTuple):
     samples: np.ndarray
     positions: np.ndarray
     angles: np.ndarray
+    talkers: np.ndarray  # What each one said.
 
 
 def _talker(rng: np.random.Generator) -> np.ndarray:
@@ -67,7 +68,8 @@ def simulate(rng: np.random.Generator, size: int, count: int, reverberation: flo
     heard = room.mic_array.signals[:, : RATE * SECONDS] * 10 ** rng.uniform(-0.1, 0.1, (size, 1))
     decibels = rng.uniform(-5, 5, (size, 1)) - rng.uniform(10, 30)
     noise = 10 ** (decibels / 20) * rng.normal(size=heard.shape)
-    return Scene(0.05 * (heard / heard.std() + noise), positions, angles)
+    talkers = np.array([source.signal for source in room.sources])
+    return Scene(0.05 * (heard / heard.std() + noise), positions, angles, talkers)
 
 
 def _ours(scene: Scene, intermittent: bool = False) -> tuple[np.ndarray, bool]:

@@ -9,6 +9,7 @@ from jaxdoa.arrays.geometries import coprime, nested, uca, ula, ura
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import steering
+from jaxdoa.beamformers.waveforms import beamform
 from jaxdoa.cache import enable_cache
 from jaxdoa.checks import RealSamplesWarning
 from jaxdoa.covariance import sample_covariance, spatial_smoothing
@@ -28,7 +29,7 @@ from jaxdoa.montecarlo.sweeps import sweep
 from jaxdoa.montecarlo.timings import time_methods
 from jaxdoa.recordings.bearings import Bearings
 from jaxdoa.recordings.calibration import calibrate_recording
-from jaxdoa.recordings.estimator import estimate_recording
+from jaxdoa.recordings.estimator import estimate_recording, stream_bearings
 from jaxdoa.search.peaks import Peaks
 from jaxdoa.search.region import AliasingWarning
 from jaxdoa.spectra import spatial_spectrum
@@ -43,6 +44,7 @@ from jaxdoa.stages import (
 )
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
+from jaxdoa.tracking.tracks import Track
 from jaxdoa.training import clip_trial_gradients, subspace_distance
 from jaxdoa.wideband.estimator import WidebandResult, estimate_wideband
 
@@ -68,8 +70,10 @@ __all__ = [
     "SensorArray",
     "Status",
     "Subspace",
+    "Track",
     "WidebandResult",
     "assess",
+    "beamform",
     "calibrate_recording",
     "clip_trial_gradients",
     "coprime",
@@ -100,6 +104,7 @@ __all__ = [
     "spatial_smoothing",
     "spatial_spectrum",
     "steering",
+    "stream_bearings",
     "subspace_distance",
     "sweep",
     "time_methods",

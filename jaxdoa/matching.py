@@ -129,19 +129,20 @@ def errors_once_matched(metric: Metric, found: Any, truth: Any) -> Any:
     with np.errstate(invalid="ignore"):
         costs = (metric.offsets(truth[..., :, None, :], found[..., None, :, :]) ** 2).sum(-1)
         matches: Any = (
-            _assign_on_host(np.nan_to_num(costs, nan=_FAR, posinf=_FAR))
+            best_matches(costs)
             if xp is np
             else _assign(metric, *jax.lax.stop_gradient((costs, found, truth)))
         )
         return metric.offsets(truth, xp.take_along_axis(found, matches[..., None], -2))
 
 
-def _assign_on_host(costs: np.ndarray) -> np.ndarray:
+def best_matches(costs: np.ndarray) -> np.ndarray:
+    """For each row of ``(..., L, C)``, a column of its own, with the least sum of costs."""
     from scipy.optimize import linear_sum_assignment  # Slow to import, and only needed here.
 
-    flat = costs.reshape(-1, *costs.shape[-2:])
+    flat = np.nan_to_num(costs, nan=_FAR, posinf=_FAR).reshape(-1, *costs.shape[-2:])
     matches: np.ndarray = flat.argmin(-1)
-    is_contested = (np.sort(matches) != np.arange(matches.shape[1])).any(-1)
+    is_contested = (np.diff(np.sort(matches)) == 0).any(-1)
     for trial in np.flatnonzero(is_contested):
         matches[trial] = linear_sum_assignment(flat[trial])[1]
     return matches.reshape(costs.shape[:-1])

@@ -36,6 +36,7 @@ def test_a_releases_objects_are_whole(file):
         vectors = np.asarray(jaxdoa.steering(found["Manifold"], [30.0]))[:, 0]
         np.testing.assert_allclose(vectors / vectors[0], [1, 1j, -1, -1j], atol=1e-3)
         assert found["Bearings"].angles == pytest.approx(20, abs=0.5) and found["Row"].wrong_ok == 0
+        assert found["Bearings"].source_ok.tolist() == [True] and found["Bearings"].tracks is None
 
 
 def test_every_public_class_is_among_them():

@@ -164,6 +164,10 @@ ROWS = {
         *RNG.uniform(-80, 80, (2, 3, 2)),
     ),
     "subspace_distance": in_subspace(lambda given: jaxdoa.subspace_distance(given, LINE, PROBES)),
+    "beamform": (
+        lambda x, p, *given: jaxdoa.beamform(x, LINE.moved(p), *given),
+        *(X, LINE.positions, ANGLES, NOISE),
+    ),
     "Calibration": (
         lambda x, gains: experiments.Calibration(LINE, gains, None, None).correct(covariance(x)),
         *(X, white(RNG, 5)),
@@ -179,7 +183,7 @@ LENGTHY |= {"estimate wsf", "estimate iaa", "estimate minnorm"}
 ZERO_BY_DESIGN = {"assess", "count_sources"}
 # These take no array, or read files, or check their own progress in Python.
 OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "sweep", "estimate_recording"}
-OUTSIDE_JAX |= {"calibrate_recording", "time_methods"}
+OUTSIDE_JAX |= {"calibrate_recording", "stream_bearings", "time_methods"}
 OUTSIDE_JAX |= {"clip_trial_gradients"}  # Its gradient is not the true one, by design.
 OUTSIDE_JAX |= {"angle_errors", "calibrate", "place_sensors", "train_correction"}
 

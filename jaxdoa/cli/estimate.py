@@ -1,13 +1,15 @@
 """Find the directions of the sources in a recording or a covariance."""
 
 import argparse
+import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 from jaxdoa.cli import reading
-from jaxdoa.cli.report import report
+from jaxdoa.cli.report import as_json_line, report
 from jaxdoa.estimator import METHODS
-from jaxdoa.recordings.estimator import estimate_recording
+from jaxdoa.recordings.estimator import estimate_recording, stream_bearings
 from jaxdoa.search.peaks import SEARCHES
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -53,9 +55,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--slowness", type=float, metavar="MAX", help="search back-azimuth and slowness, in s/km")
     add("--intermittent", action="store_true", help="the sources take turns, as talkers do")
     add("--window", metavar="LENGTH", help="bearings over time: seconds (0.5), or 4096samples")
+    add("--hop", metavar="LENGTH", help="start a window this often, so that they overlap")
+    add("--track", action="store_true", help="join the windows' bearings into tracks")
+    add("--pause", metavar="LENGTH", help="the longest silence that a track outlives")
 
     add = parser.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print one JSON object, and nothing else")
+    add("--json-lines", action="store_true", help="print each window as soon as it is complete")
+    add("--extract", type=Path, metavar="FOLDER", help="write each source's or track's waveform")
+    add("--overwrite", action="store_true", help="let --extract replace files")
     add("--compass", action="store_true", help="show bearings, clockwise from north or +y")
     add("--csv", type=Path, metavar="FILE", help="write the bearings as a table")
     add("--plot", type=Path, metavar="FILE", help="draw the spectrum, the sky or the bearings")
@@ -63,14 +71,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Estimate, then report."""
+    source = reading.source_of(options)
+    if options.json_lines:
+        return _print_lines(source, options)
     reading.check_destination(options, "--csv", options.csv)
     reading.check_destination(options, "--plot", options.plot)
     if options.plot and options.plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise ValueError(f"--plot {options.plot} must end in one of {', '.join(_PLOT_SUFFIXES)}")
+    if options.window and not isinstance(source, list):
+        hint = "reading to the end of the input; give --json-lines for each window as it comes"
+        print(f"jaxdoa: {hint}", file=sys.stderr, flush=True)
     with reading.progress_bar() as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The result has them, and the report shows them.
-        found = estimate_recording(options.files, **reading.keywords(options), progress=progress)
+        found = estimate_recording(source, **reading.keywords(options), progress=progress)
     report(found, options)
+    return 0
+
+
+def _print_lines(source: Any, options: argparse.Namespace) -> int:
+    for name in ("json", "csv", "plot"):
+        if getattr(options, name):
+            raise ValueError(f"--{name} needs the whole recording; leave it out with --json-lines")
+    warnings.simplefilter("always", UserWarning)  # Each is raised once.
+    for found in stream_bearings(source, **reading.keywords(options)):
+        print(as_json_line(found), flush=True)
     return 0
 
 

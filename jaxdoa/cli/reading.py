@@ -17,7 +17,11 @@ _LEAST_SHOWN_SAMPLES = 2**20  # Short work needs no bar, and an error should sta
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Those that ``estimate`` and ``calibrate`` share."""
     parser.add_argument(
-        "files", nargs="+", type=Path, metavar="FILE", help="one file, or one a channel"
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="one file, one a channel, or - for standard input",
     )
     group = parser.add_argument_group(
         "the array",
@@ -79,7 +83,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--format",
         type=str.lower,
         choices=tuple(RAW_FORMATS),
-        help="of raw IQ, if its suffix does not say",
+        help="of raw samples, if its suffix does not say",
     )
     add("--file-channels", type=int, metavar="N", help="how many channels a raw file interleaves")
     add("--planar", action="store_true", help="a raw file holds one channel after another")
@@ -97,6 +101,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--frame-size", type=int, metavar="N", help="samples to a frame of the Fourier transform")
     add("--keep-dc", action="store_true", help="a constant in complex samples is the signal")
+
+
+def source_of(options: argparse.Namespace) -> Any:
+    """The files; or for ``-``, standard input."""
+    if Path("-") not in options.files:
+        return options.files
+    if len(options.files) > 1:
+        raise ValueError("- stands for standard input, which cannot be joined with other files")
+    if sys.stdin is None or sys.stdin.isatty():
+        raise ValueError("- stands for standard input, but nothing is piped into it")
+    return sys.stdin.buffer
 
 
 def keywords(options: argparse.Namespace) -> dict[str, Any]:

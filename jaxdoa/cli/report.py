@@ -2,11 +2,12 @@
 
 import argparse
 import sys
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdoa.files.output import printable, to_csv, to_json, to_table
+from jaxdoa.files.output import as_utc, printable, to_csv, to_json, to_table
 from jaxdoa.recordings.bearings import Bearings
 from jaxdoa.status import Status
 from jaxdoa.store import write_atomically
@@ -24,7 +25,7 @@ def report(found: Bearings, options: argparse.Namespace) -> None:
     if options.json:
         for warning in warnings:
             print(f"jaxdoa: warning: {printable(warning)}", file=sys.stderr)
-        print(to_json(_as_object(found, warnings)))
+        print(to_json(_as_object(found, warnings, found.is_track)))
         return
 
     name = options.files[0].name + (f" ({found.variable})" if found.variable else "")
@@ -33,6 +34,10 @@ def report(found: Bearings, options: argparse.Namespace) -> None:
     print(f"\n{_angle_table(found, compass)}\n")
     if not found.status.ndim:
         print(_sensor_table(found, options.smooth) + "\n")
+    if found.tracks is not None:
+        print(_track_table(found, compass) + "\n")
+    for path in found.files:
+        print(f"Wrote {printable(path)}")
     for status in map(Status, np.unique(found.status)):
         share = f" in {(found.status == status).sum()} of {found.status.size}" * bool(
             found.status.ndim
@@ -54,26 +59,34 @@ def _names(found: Bearings, compass: bool) -> list[str]:
     return [f"{first}_deg", second][: region.num_angles]
 
 
-def _rows(
-    found: Bearings, compass: bool
-) -> list[tuple[list[Any], int, list[float], list[float], str]]:
-    """Each source's place in time or in the batch, its number, values, errors and status."""
+class _Row(NamedTuple):
+    """One source in one window."""
+
+    window: tuple[int, ...]
+    source: int  # From 0.
+    place: list[Any]  # In time, or in the batch.
+    values: list[float]
+    std: list[float]
+    status: str
+
+
+def _rows(found: Bearings, compass: bool) -> Iterator[_Row]:
     values, std = found.coordinates(compass)
-    is_batch = found.status.ndim and not found.is_track
-    return [
-        (
-            [" ".join(map(str, index))]
-            if is_batch
-            else [found.start[index].item(), found.end[index].item()],
-            source + 1,
-            values[index][source].tolist(),
-            std[index][source].tolist(),
-            Status(int(found.status[index])).label,
-        )
-        for index in np.ndindex(found.status.shape)
-        for source in range(found.num_sources)
-        if found.status[index] != Status.NO_SIGNAL
-    ]
+    for index in np.ndindex(found.status.shape):
+        status = Status(int(found.status[index]))
+        place = [found.start[index].item(), found.end[index].item()]
+        if found.status.ndim and not found.is_track:
+            place = [" ".join(map(str, index))]
+        for source, own in enumerate(values[index]):
+            # A window in which fewer sources were counted is filled up with NaN.
+            if status == Status.INVALID_INPUT or np.isfinite(own).all():
+                errors = std[index][source].tolist()
+                yield _Row(index, source, place, own.tolist(), errors, status.label)
+
+
+def _track_of(found: Bearings, row: _Row) -> list[int | str]:
+    """A cell, if there are tracks."""
+    return [] if found.track_ids is None else [found.track_ids[row.window][row.source].item() or ""]
 
 
 def _place_names(found: Bearings) -> list[str]:
@@ -84,26 +97,56 @@ def _place_names(found: Bearings) -> list[str]:
 def _as_columns(found: Bearings, compass: bool) -> tuple[list[str], list[list[Any]]]:
     names = _names(found, compass)
     errors = [name.replace("_", "_std_", 1) for name in names]
+    header = [*_place_names(found), "source", *names, "status", *errors, "source_ok"]
+    header += ["track"] * (found.track_ids is not None)
+    times = [x for x in (found.start_utc, found.end_utc) if x is not None]
     rows = [
-        [*place, n, *values, status, *std]
-        for place, n, values, std, status in _rows(found, compass)
+        [
+            *(*row.place, row.source + 1, *row.values, row.status, *row.std),
+            str(found.source_ok[row.window][row.source]).lower(),
+            *_track_of(found, row),
+            *(as_utc(time[row.window]) for time in times),
+        ]
+        for row in _rows(found, compass)
     ]
-    return [*_place_names(found), "source", *names, "status", *errors], rows
+    return header + ["start_utc", "end_utc"][: len(times)], rows
 
 
 def _angle_table(found: Bearings, compass: bool) -> str:
-    header, lines = [*_place_names(found), "source", *_names(found, compass), "status"], []
-    for place, source, values, std, status in _rows(found, compass):
-        cells = [f"{x:.3f}" + f" ± {e:.3f}" * (e >= 0) for x, e in zip(values, std, strict=True)]
-        lines.append(
-            [*(f"{x:.3f}" if isinstance(x, float) else x for x in place), source, *cells, status]
-        )
-    columns = slice(None) if found.status.ndim else slice(2, -1)
-    return (
-        to_table(header[columns], [line[columns] for line in lines])
-        if lines
-        else "No source was found."
-    )
+    header = [*_place_names(found), "source", *_names(found, compass), "status"]
+    header, lines = header + ["track"] * (found.track_ids is not None), []
+    for row in _rows(found, compass):
+        place = [f"{x:.3f}" if isinstance(x, float) else x for x in row.place]
+        is_ok = found.source_ok[row.window][row.source]
+        verdict = Status.OK.label if is_ok else row.status
+        cells = _with_errors(row.values, row.std)
+        lines.append([*place, row.source + 1, *cells, verdict, *_track_of(found, row)])
+    columns = slice(None)
+    if not found.status.ndim:  # The status has its own line, unless the sources' differ.
+        columns = slice(2, None if found.source_ok.any() and not found.ok else -1)
+    if not lines:
+        return "No source was found."
+    return to_table(header[columns], [line[columns] for line in lines])
+
+
+def _with_errors(values: list[float], std: list[float]) -> list[str]:
+    return [f"{x:.3f}" + f" ± {e:.3f}" * (e >= 0) for x, e in zip(values, std, strict=True)]
+
+
+def _track_table(found: Bearings, compass: bool) -> str:
+    if not found.tracks:
+        return "No source was heard for long enough to make a track."
+    header = ["track", *_place_names(found), "windows", *_names(found, compass)]
+    lines = [
+        [
+            track.id,
+            *(f"{x:.3f}" for x in (found.start[track.windows[0]], found.end[track.windows[-1]])),
+            len(track.windows),
+            *(f"{x[0]:.2f} to {x[-1]:.2f}" for x in track.coordinates(compass)[0].T),
+        ]
+        for track in found.tracks
+    ]
+    return to_table(header, lines)
 
 
 def _sensor_table(found: Bearings, subarray_size: int | None) -> str:
@@ -119,10 +162,15 @@ def _sensor_table(found: Bearings, subarray_size: int | None) -> str:
     return to_table(list(columns), zip(*columns.values(), strict=True))
 
 
-def _as_object(found: Bearings, warnings: list[str]) -> dict[str, Any]:
+def as_json_line(found: Bearings) -> str:
+    """One window."""
+    return to_json(_as_object(found, list(found.warnings), has_times=True))
+
+
+def _as_object(found: Bearings, warnings: list[str], has_times: bool) -> dict[str, Any]:
     labels = np.array([status.label for status in Status])[found.status]
-    content = {"angles": found.angles, "noise": found.noise, "status": labels}
-    names = ["ok", "fallback", "std", *["start", "end", "time_unit"] * found.is_track]
+    content: dict[str, Any] = {"angles": found.angles, "noise": found.noise, "status": labels}
+    names = ["ok", "source_ok", "fallback", "std", *["start", "end", "time_unit"] * has_times]
     names += [
         "method",
         "num_sources",
@@ -137,7 +185,18 @@ def _as_object(found: Bearings, warnings: list[str]) -> dict[str, Any]:
     optional = ("bearings", "slowness", "slowness_std", "gains")
     names += [name for name in optional if getattr(found, name) is not None]
     names += ["stations"] * bool(found.stations)
-    return content | {name: getattr(found, name) for name in names} | {"warnings": warnings}
+    content |= {name: getattr(found, name) for name in names}
+    if has_times and found.start_utc is not None:
+        content |= {"start_utc": as_utc(found.start_utc), "end_utc": as_utc(found.end_utc)}
+    if found.track_ids is not None:
+        content["track_ids"] = np.where(found.track_ids, found.track_ids, np.array(None))
+    if found.tracks is not None:
+        content["tracks"] = [
+            {k: x for k, x in vars(t).items() if x is not None} for t in found.tracks
+        ]
+    if found.files:
+        content["files"] = list(map(str, found.files))
+    return content | {"warnings": warnings}
 
 
 def _plot(found: Bearings, options: argparse.Namespace, compass: bool) -> bool:

@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 
 def to_json(value: Any, indent: int | None = None) -> str:
     """Strict JSON, which has no NaN or infinity: they become null."""
@@ -21,6 +23,11 @@ def to_json(value: Any, indent: int | None = None) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(plain(value), indent=indent, allow_nan=False)
+
+
+def as_utc(times: Any) -> Any:
+    """NumPy's times as ISO 8601 text, to the microsecond; an array of them as a list."""
+    return np.datetime_as_string(times, "us", "UTC").tolist()
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:

@@ -1,5 +1,6 @@
 """From complex samples to one covariance: of all of them, or of one band of a crowded capture."""
 
+import functools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdoa.checks import whole_number
+from jaxdoa.recordings.blocks import fourier, products_of
 from jaxdoa.wideband.frames import framed
 
 _LEAST_SAMPLES = 16  # In fewer, a mean cannot be told from a signal.
@@ -43,11 +45,11 @@ class WholeBand(NamedTuple):
         is_wide = self.carrier and rate / 2 > _NEGLIGIBLE_OFFSET * self.carrier
         products, sums, moment = np.zeros(()), np.zeros(()), np.zeros(())
         for block in blocks:
-            products, sums = products + block @ block.conj().T, sums + block.sum(1)
+            products, sums = products + products_of(block), sums + block.sum(1)
             if is_wide:
-                spectra = np.fft.fft(block, norm="ortho")
-                offsets = rate * np.fft.fftfreq(block.shape[1])
-                moment = moment + (spectra * offsets) @ spectra.conj().T
+                spectra, size = fourier(block), block.shape[1]
+                cycles = _cycles(size, spectra.dtype)
+                moment = moment + rate * products_of(spectra * cycles, spectra)
         summary = self._centred(products, sums, length)
         if not is_wide:
             return summary
@@ -98,14 +100,13 @@ class OneBand(NamedTuple):
         window = sum(x * np.cos(2 * np.pi * k * turns) for k, x in enumerate(_WINDOW_TERMS))
         window = window / np.sqrt(self.frame_size * np.sum(np.square(window)))
         moments, frames = np.zeros(()), 0
-        weights = self.offsets ** np.arange(2)[:, None]
         for block in (block for block in blocks if block.shape[1] >= self.frame_size):
             block = block if self.keeps_dc else block - block.mean(1, keepdims=True)
-            values = np.fft.fft(framed(block, self.frame_size) * window)[..., np.array(self.bins)]
-            adjoint = values.reshape(len(values), -1).conj().T
-            moments = (
-                moments + (values * weights[:, None, None]).reshape(2, len(values), -1) @ adjoint
-            )
+            spectra = fourier(framed(block, self.frame_size), window)
+            values = np.take(spectra, self.bins, -1)
+            offsets = self.offsets.astype(values.dtype)
+            flat, moved = (x.reshape(len(x), -1) for x in (values, values * offsets))
+            moments = moments + np.array([products_of(flat), products_of(moved, flat)])
             frames += values.shape[1]
 
         # Neighbouring bins share their noise, by as much as the window's square spreads.
@@ -117,6 +118,12 @@ class OneBand(NamedTuple):
         return Narrowband(
             covariance, snapshots, offset, moment, _luck(np.ptp(self.offsets), snapshots)
         )
+
+
+@functools.lru_cache(maxsize=4)
+def _cycles(size: int, dtype: np.dtype) -> np.ndarray:
+    """Each bin's frequency in cycles a sample, over the gain of an FFT's power."""
+    return (np.fft.fftfreq(size) / size).astype(dtype)
 
 
 def _centroid(covariance: np.ndarray, moment: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jaxdoa.search.region import Region
 from jaxdoa.shapes import Shaped
 from jaxdoa.status import Status
+from jaxdoa.tracking.tracks import Track
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,6 +61,25 @@ class Bearings:
     """The array as it was understood, in words."""
     north: float = 90.0
     """The azimuth from which `bearings` count: that of +y, unless the file has a boresight."""
+    verdicts: Shaped[np.ndarray, "... L"] | None = dataclasses.field(default=None, repr=False)
+    """What `source_ok` gives; None in a result that was stored without them."""
+    start_utc: Shaped[np.ndarray, "..."] | None = None
+    """`start` as NumPy's ``datetime64``, if the file says when it was recorded."""
+    end_utc: Shaped[np.ndarray, "..."] | None = None
+    """`end` as NumPy's ``datetime64``, if the file says when it was recorded."""
+    track_ids: Shaped[np.ndarray, "... L"] | None = None
+    """With ``track``, the id of each source's track; zero for a bearing that belongs to none."""
+    tracks: tuple[Track, ...] | None = None
+    """With ``track``, each source over time. `stream_bearings` gives only their ids."""
+    files: tuple[Path, ...] = ()
+    """With ``extract``, the waveforms that were written."""
+
+    @property
+    def source_ok(self) -> Shaped[np.ndarray, "... L"]:
+        """True for each source that can be trusted, even if another in its window cannot."""
+        if self.verdicts is None:
+            return np.repeat(np.asarray(self.ok)[..., None], self.num_sources, -1)
+        return self.verdicts
 
     @property
     def ok(self) -> Shaped[np.ndarray, "..."]:
@@ -67,7 +88,7 @@ class Bearings:
 
     @property
     def num_sources(self) -> int:
-        """L, as it was given or counted."""
+        """L, as it was given or counted. Of windows that were counted, it is the most in any."""
         return self.angles.shape[self.status.ndim]
 
     @property

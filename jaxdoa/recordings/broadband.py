@@ -12,17 +12,20 @@ from jaxdoa.checks import one_of
 from jaxdoa.likelihood.counting import count_sources
 from jaxdoa.recordings.findings import (
     Findings,
+    about_a_near_origin,
     check_source_count,
     searched_sector,
     without_sensors,
 )
 from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.verdicts import each_verdict
 from jaxdoa.recordings.wiring.phases import Observation
 from jaxdoa.search.plan import Search, plan_search
 from jaxdoa.search.region import Region
 from jaxdoa.status import Status
 from jaxdoa.wideband.bins import Bins, weigh_bins
 from jaxdoa.wideband.cells import FRAMES_IN_A_CELL, Cells, purest_cells, stride_for, subspaces_of
+from jaxdoa.wideband.delays import pairs_of
 from jaxdoa.wideband.frames import (
     Analysis,
     Spectra,
@@ -33,9 +36,17 @@ from jaxdoa.wideband.frames import (
 )
 from jaxdoa.wideband.fusion import Votes, fused_spectrum
 from jaxdoa.wideband.pipeline import METHODS, fit_bins, locate_sources
-from jaxdoa.wideband.selection import affordable, heaviest, padded_count
+from jaxdoa.wideband.selection import (
+    affordable,
+    heaviest,
+    highest_affordable,
+    most_bins,
+    padded_count,
+)
+from jaxdoa.wideband.spurious import is_spurious
 
 _MAX_INTERMITTENT_SOURCES = 16
+_SINGLE = {"f": np.float32, "c": np.complex64}
 _TOO_MANY = (Status.UNRESOLVED, Status.POOR_FIT)
 
 
@@ -50,11 +61,19 @@ class BroadbandAnalyser:
     """See `windows.Summarizer` and `findings.Analyser`."""
 
     def __init__(
-        self, analysis: Analysis, options: Options, has_gaps: bool, boresight: np.ndarray | None
+        self,
+        analysis: Analysis,
+        options: Options,
+        has_gaps: bool,
+        boresight: np.ndarray | None,
+        is_live: bool = False,
     ) -> None:
+        """A live stream's windows all get one grid and one number of votes, and so one program."""
+        self.is_live, self._most_cells, self._has_counted = is_live, 0, False
         self.analysis, self.options, self.has_gaps = analysis, options, has_gaps
         self.crossing = gaps_between(analysis.delays).max() * analysis.sample_rate
         self.hop, self.num_noise_powers = analysis.frame_size // 2, len(analysis.delays)
+        self._most_bins = most_bins(self.num_noise_powers, is_live)
         one_of("for real samples, --method", options.method, METHODS)
         size, cure = self.num_noise_powers, "; for sources that take turns, give --intermittent"
         if not options.intermittent:
@@ -63,7 +82,7 @@ class BroadbandAnalyser:
             raise ValueError(
                 f"--intermittent needs --sources from 1 to {_MAX_INTERMITTENT_SOURCES}"
             )
-        array = analysis.array_at(analysis.frequencies[-1])
+        self._array = array = analysis.array_at(analysis.frequencies[-1])
         if options.slowness and array.is_linear:
             raise ValueError("--slowness needs sensors that are not on one line; give --speed")
         # Settled once, so that the array is of one kind at every frequency.
@@ -98,11 +117,15 @@ class BroadbandAnalyser:
         """
         bins, scales = self._bins([summary], [dropped])
         powers = np.einsum("wfmm->m", bins.covariances).real * scales[0]
-        if bins.snapshots[0] < self.num_noise_powers:
-            raise ValueError(f"--sources auto needs {self.num_noise_powers} frames; give a number")
+        if (size := self.num_noise_powers) > bins.snapshots[0]:
+            if self.options.has("window") and (self._has_counted or self.has_gaps):
+                return -1, powers  # A gap, or the stream's end, has cut this window short.
+            cure = "lengthen --window, or give" if self.options.has("window") else "give"
+            raise ValueError(f"--sources auto needs over {size} frames; {cure} a number")
+        self._has_counted = True
         if not bins.has_signal[0]:
             return 0, powers
-        bins = heaviest(bins, self.analysis, self.region.num_angles)
+        bins = heaviest(bins, self.analysis, self.region.num_angles, self._most_bins)
         counts = np.asarray(count_sources(bins.covariances[0], bins.snapshots[0]))
         median = np.quantile(counts, 0.5, weights=bins.weights[0], method="inverted_cdf")
         for count in range(2, int(median) + 1):
@@ -115,12 +138,28 @@ class BroadbandAnalyser:
         bins, scales = self._bins(summaries, dropped)
         votes, top, noise = self._votes(bins, summaries, dropped, count)
         found = locate_sources(bins, votes, self.analysis, self._plan_at(top), count, top)
-        angles, std, status = map(np.array, found)
+        angles, std, status = *(np.array(x, float) for x in found[:2]), np.array(found.status)
+        source_ok = each_verdict(self.region, angles, std, status)
         if self.options.slowness:
             angles[..., 1] *= self.options.slowness
             std[..., 1] *= self.options.slowness
+        if count > 1 and self.options.has("window") and source_ok.any():
+            source_ok &= ~self._is_spurious(bins, votes, angles, top)
+            status[(status == Status.OK) & ~source_ok.all(1)] = Status.UNRESOLVED
         noise = np.where((status == Status.INVALID_INPUT)[:, None], np.nan, noise * scales)
-        return Findings(angles, std, noise, np.ones_like(noise), status, np.zeros(len(noise), bool))
+        fallback = np.zeros(len(noise), bool)
+        return Findings(angles, std, noise, np.ones_like(noise), status, fallback, source_ok)
+
+    def steering(self, angles: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """See `findings.Analyser`."""
+        toward = self._directions(self._array, angles)
+        leads = about_a_near_origin(self._delays)[:, : toward.shape[1]] @ toward.T
+        return np.exp(2j * np.pi * self.analysis.sample_rate * frequencies[:, None, None] * leads)
+
+    def _is_spurious(self, bins: Bins, votes: Votes, angles: np.ndarray, top: float) -> np.ndarray:
+        toward = self._directions(self._array, np.nan_to_num(angles))
+        phases = toward @ self._delays[:, : toward.shape[-1]].T * top
+        return is_spurious(pairs_of(bins, self.analysis, toward, top), votes, phases)
 
     def spectrum(
         self, summary: Broadband, dropped: list[int], count: int
@@ -141,7 +180,7 @@ class BroadbandAnalyser:
     def observe(self, summary: Broadband, dropped: list[int], angles: np.ndarray) -> Observation:
         """See `findings.Analyser`."""
         bins, rate = self._bins([summary], [dropped])[0], self.analysis.sample_rate
-        toward = self._directions(self.analysis.array_at(self.analysis.frequencies[-1]), angles)
+        toward = self._directions(self._array, angles)
         return Observation(
             bins.covariances[0],
             bins.frequencies[0] / rate,
@@ -181,9 +220,12 @@ class BroadbandAnalyser:
     ) -> tuple[Votes, float, np.ndarray]:
         """The votes, the frequency that they refer to, and each sensor's noise over the band."""
         size, num_angles = self.num_noise_powers, self.region.num_angles
-        chosen = heaviest(bins, self.analysis, num_angles)
-        top = self._highest(chosen)
-        fit, votes = fit_bins(chosen, self.analysis, min(count, size - 1), self.options.method, top)
+        chosen = heaviest(bins, self.analysis, num_angles, self._most_bins)
+        top = self._highest(chosen, chosen.weights.shape[1])
+        if self.is_live:  # Single precision halves the time, and is more than a stream holds.
+            chosen = jax.tree.map(lambda x: x.astype(_SINGLE.get(x.dtype.kind, x.dtype)), chosen)
+        given = min(count, size - 1), self.options.method, top, self.is_live
+        fit, votes = fit_bins(chosen, self.analysis, *given)
         # A bin that was passed over holds no signal to speak of, so all its power is noise.
         powers, heard = (np.einsum("wfmm->wfm", x.covariances).real for x in (bins, chosen))
         signal = np.where(chosen.weights[..., None] > 0, heard - np.asarray(fit.noise), 0)
@@ -192,9 +234,10 @@ class BroadbandAnalyser:
             return votes, top, noise
 
         cells = [summary.cells for summary in summaries if summary.cells]
-        length = padded_count(max(len(own.bins) for own in cells))
+        self._most_cells = max(self._most_cells * self.is_live, *(len(x.bins) for x in cells))
+        length = padded_count(self._most_cells)
         bins = affordable(bins, self.analysis, num_angles, length)
-        top = self._highest(bins)
+        top = self._highest(bins, length)
         phases, places = (
             np.zeros((len(cells), length, size), complex),
             np.zeros((len(cells), length), int),
@@ -212,7 +255,10 @@ class BroadbandAnalyser:
         variances, ranks = np.zeros_like(weights), np.ones_like(weights)
         return Votes(subspaces_of(phases), ratios, weights, variances, ranks), top, noise
 
-    def _highest(self, bins: Bins) -> float:
+    def _highest(self, bins: Bins, num_votes: int) -> float:
+        if self.is_live:
+            limit = highest_affordable(self.analysis, self.region.num_angles, num_votes)
+            return min(limit, self.analysis.frequencies[-1])
         is_used = bins.weights > 0
         if bins.has_signal.any():  # Windows of noise must not make the grid finer.
             is_used &= bins.has_signal[:, None]

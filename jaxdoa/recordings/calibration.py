@@ -8,11 +8,11 @@ import numpy as np
 from jaxdoa.arrays.steering import steering
 from jaxdoa.checks import finite_numbers
 from jaxdoa.likelihood.evidence import chi_squared
-from jaxdoa.recordings.estimator import in_best_precision
 from jaxdoa.recordings.inputs import Source, open_inputs, read_gains
 from jaxdoa.recordings.narrowband import NarrowbandAnalyser
 from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.recording import Recording
+from jaxdoa.recordings.reporting import in_best_precision
 from jaxdoa.search.region import Region
 from jaxdoa.shapes import Shaped
 from jaxdoa.subspace.methods import fit_subspace
@@ -38,7 +38,7 @@ def calibrate_recording(
     gains are relative to sensor 0's, and include any ``calibration`` that was passed in.
     """
     settings = Options(array, 1, **options)
-    settings.refuse(("window", "smooth", "time_axis"), "has no use in a calibration")
+    settings.refuse(("window", "smooth", "time_axis", "extract"), "has no use in a calibration")
     with in_best_precision():
         inputs = open_inputs(source, settings)
         if not isinstance(inputs.analyser, NarrowbandAnalyser) or inputs.batch_shape:

@@ -2,31 +2,26 @@
 
 import contextlib
 import dataclasses
-import itertools
-import warnings
+import io
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxdoa.recordings import extraction, outputs
+from jaxdoa.recordings.analysis import SILENT, Log, analyse, in_batches, settled, why_unusable
 from jaxdoa.recordings.bearings import Bearings
-from jaxdoa.recordings.findings import Findings, blank_findings
-from jaxdoa.recordings.health import Faults
+from jaxdoa.recordings.findings import Findings, joined
+from jaxdoa.recordings.formats.streams import Stream
 from jaxdoa.recordings.inputs import Inputs, Source, open_inputs
+from jaxdoa.recordings.live import live_windows, rehearse
 from jaxdoa.recordings.options import Options
-from jaxdoa.recordings.placement import overlap
-from jaxdoa.recordings.windows import Window
-from jaxdoa.recordings.wiring.faults import Miswiring, describe
-from jaxdoa.recordings.wiring.inspection import MAX_WINDOWS, agreed, inspect
-from jaxdoa.search.charts import MAX_STD
-from jaxdoa.search.region import Region
+from jaxdoa.recordings.reporting import Notes, as_bearings, noting, say, ticks_of, with_notes
 from jaxdoa.status import Status
-
-_BATCH_VALUES = 2**18
-_MAX_BATCH = 256
-_SILENT = -1  # In place of a status: all zeros, which is no signal in a track and an error alone.
-_EMPTY = (Status.NO_SIGNAL, Status.INVALID_INPUT)
+from jaxdoa.tracking.tracks import Follower, default_pause
 
 
 def estimate_recording(
@@ -67,6 +62,11 @@ def estimate_recording(
     elevations: Sequence[float] | None = None,
     elevation: float | None = None,
     smooth: int | None = None,
+    hop: float | str | None = None,
+    track: bool = False,
+    pause: float | str | None = None,
+    extract: Any = None,
+    overwrite: bool = False,
     progress: Callable[[int, int], object] | None = None,
 ) -> Bearings:
     """The directions of the sources in a recording of any length, with their standard errors.
@@ -77,7 +77,8 @@ def estimate_recording(
     whose message names these arguments as the command line's options.
 
     Args:
-        source: A file, several whose channels follow one another, or an open `io.Recording`.
+        source: A file, several whose channels follow one another, an open `io.Recording`, or a
+            binary file object, which is read to its end first.
         array: A `SensorArray`, a `Manifold`, or words such as ``"ula:8:0.5"``. A file that has its
             geometry needs none of this, ``positions`` or ``manifold``.
         num_sources: L, or ``"auto"`` to count them.
@@ -116,198 +117,144 @@ def estimate_recording(
         elevations: ``(low, high)`` degrees of elevation.
         elevation: Seek the azimuth alone, at this elevation.
         smooth: Average a ULA's subarrays of this many sensors, for coherent sources.
+        hop: Start a window this often, so that windows may overlap.
+        track: Join the windows' bearings into `Bearings.tracks`.
+        pause: The longest silence that a track outlives.
+        extract: A folder, for a file of each source's waveform or of each track's.
+        overwrite: Replace such files where they exist.
         progress: Is called with the number of samples that have been read, and the total.
     """
     given = {name: value for name, value in locals().items() if name != "source"}
-    if isinstance(num_sources, str) and num_sources.lower() == "auto":
-        given["num_sources"] = None
-    options = Options(**given)
-    with in_best_precision(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = _follow(open_inputs(source, options), options)
-    # Each is said once, however many windows raised it.
-    ours = (x for x in caught if not issubclass(x.category, (DeprecationWarning, ResourceWarning)))
-    notes = dict.fromkeys(found.warnings, UserWarning) | {str(x.message): x.category for x in ours}
-    for note, category in notes.items():
-        warnings.warn(note, category, stacklevel=2)
-    return dataclasses.replace(found, warnings=tuple(notes))
+    options = _options(**given)
+    notes: Notes = {}
+    if options.has("extract"):
+        files = source if isinstance(source, (list, tuple)) else [source]
+        outputs.check_folder(Path(options.extract), options.overwrite, files)
+    with noting(notes), _on_disk(source) as stored:
+        found = _whole(open_inputs(stored, options), options)
+    return with_notes(found, notes, set())
 
 
-def in_best_precision() -> contextlib.AbstractContextManager[Any]:
-    """Double, unless the device is a TPU."""
-    return jax.enable_x64(jax.default_backend() != "tpu")
+def stream_bearings(
+    source: Any,
+    array: Any = None,
+    num_sources: int | str = "auto",
+    method: str = "phase2",
+    search: str = "grid",
+    **options: Any,
+) -> Iterator[Bearings]:
+    """The `Bearings` of each window, as soon as its last sample has been read.
+
+    Each has the shapes of a result without windows, its own ``start`` and ``end``, and with
+    ``track`` its ``track_ids``. Memory does not grow with the length of the recording. For a
+    stream, all that may be needed is compiled before the first window.
+
+    Args:
+        source: As for `estimate_recording`; or a binary file object, such as a pipe, that carries
+            WAV, Heimdall frames, or raw samples in the given ``format``.
+        array: The sensors, as for `estimate_recording`.
+        num_sources: L, or ``"auto"`` to count them in each window.
+        method: As for `estimate_recording`.
+        search: As for `estimate`.
+        **options: Those of `estimate_recording`, but for ``extract``. ``window`` is needed.
+    """
+    settings = _options(array, num_sources, method=method, search=search, **options)
+    settings.refuse(("extract",), "needs the whole recording, not a window at a time")
+    if not settings.has("window"):
+        raise ValueError("bearings come a window at a time, so give --window")
+    return _streamed(source, settings)
 
 
-@dataclasses.dataclass
-class _Log:
-    """What the windows so far have shown."""
-
-    spans: list[range] = dataclasses.field(default_factory=list)
-    parts: list[Findings] = dataclasses.field(default_factory=list)
-    faults: Faults = dataclasses.field(default_factory=lambda: Faults([], [], []))
-    left_out: set[int] = dataclasses.field(default_factory=set)
-    spectrum: Callable[[Any], np.ndarray] | None = None
-    inspections: list[list[Miswiring]] = dataclasses.field(default_factory=list)
+def _options(array: Any, num_sources: Any, **given: Any) -> Options:
+    is_counted = isinstance(num_sources, str) and num_sources.lower() == "auto"
+    return Options(array, None if is_counted else num_sources, **given)
 
 
-def _follow(inputs: Inputs, options: Options) -> Bearings:
-    if options.num_sources is None and (options.has("window") or inputs.batch_shape):
-        raise ValueError(
-            "--window and batches follow a fixed number of sources; give --sources a number"
-        )
-    log, size = _Log(), len(inputs.channels)
-    for batch in _batches(inputs.windows):
-        dropped = [window.faults.left_out(size, options.num_sources or 1) for window in batch]
-        for window, sensors in zip(batch, dropped, strict=True):
-            log.spans.append(window.span)
-            if window.covariance.any():  # In silence every channel looks dead.
-                log.left_out.update(sensors)
-                log.faults = log.faults.union(window.faults)
-        log.parts.append(_analyse(batch, dropped, inputs, options, log))
-    found = Findings(*map(np.concatenate, zip(*log.parts, strict=True)))
-    if ((found.status == Status.INVALID_INPUT) | (found.status == _SILENT)).all():
-        raise ValueError(_why_unusable(batch[-1], inputs, options) or Status.INVALID_INPUT.message)
-    status = np.where(found.status == _SILENT, Status.NO_SIGNAL, found.status)
-    found.angles[status == Status.NO_SIGNAL] = found.std[status == Status.NO_SIGNAL] = np.nan
-    if agreed(log.inspections):
-        status = np.where(np.isin(status, _EMPTY), status, Status.POOR_FIT)
-    return _bearings(found._replace(status=status), log, inputs, options)
+def _is_file_object(source: Any) -> bool:
+    return isinstance(source, io.IOBase) or hasattr(source, "readinto")
 
 
-def _batches(windows: Iterator[Window]) -> Iterator[list[Window]]:
-    for first in windows:
-        values = sum(np.size(leaf) for leaf in jax.tree.leaves(first.summary))
-        size = min(_MAX_BATCH, max(1, _BATCH_VALUES // values))
-        yield [first, *itertools.islice(windows, size - 1)]
+@contextlib.contextmanager
+def _on_disk(source: Any) -> Iterator[Source]:
+    """A file object's content, in a scratch file that every format's reader can seek in."""
+    if not _is_file_object(source):
+        yield source
+        return
+    if isinstance(source, io.TextIOBase):
+        raise ValueError("the stream holds text; pass a binary one, such as sys.stdin.buffer")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        with (path := Path(folder) / "stream").open("wb") as file:
+            shutil.copyfileobj(source, file)
+        try:
+            yield path
+        except ValueError as error:
+            raise ValueError(str(error).replace(str(path), "the stream")) from None
 
 
-def _analyse(
-    batch: list[Window], dropped: list[list[int]], inputs: Inputs, options: Options, log: _Log
-) -> Findings:
-    analyser, summaries = inputs.analyser, [window.summary for window in batch]
-    usable = [i for i, window in enumerate(batch) if not _why_unusable(window, inputs, options)]
-    count = options.num_sources or 1
-    if usable and options.num_sources is None:
-        count, powers = analyser.count_sources(summaries[0], dropped[0])
-        if count == 0:
-            return blank_findings(1, 0, analyser, Status.NO_SIGNAL)._replace(noise=powers[None])
-    if not usable or count < 0:
-        found = blank_findings(len(batch), max(count, 1), analyser, Status.INVALID_INPUT)
-    else:
-        found = analyser.analyse(summaries, dropped, count)
-        log.spectrum = log.spectrum or analyser.spectrum(
-            summaries[usable[0]], dropped[usable[0]], count
-        )
-        _inspect_wiring(batch, dropped, found, inputs, log)
-    is_doubted = np.array([_is_doubted(*x, inputs) for x in zip(batch, dropped, strict=True)])
-    status = np.where(is_doubted & (found.status == Status.OK), Status.UNCERTAIN, found.status)
-    is_silent = [not window.covariance.any() for window in batch]
-    return found._replace(status=np.where(is_silent, _SILENT, status))
+def _whole(inputs: Inputs, options: Options) -> Bearings:
+    log, parts = Log(), []
+    for batch in in_batches(inputs.windows):
+        parts.append(analyse(batch, inputs, options, log))
+    found = joined(parts)
+    if np.isin(found.status, (Status.INVALID_INPUT, SILENT)).all():
+        raise ValueError(why_unusable(batch[-1], inputs, options) or Status.INVALID_INPUT.message)
+    found = settled(found, log, inputs.analyser.region)
+    shape = (len(log.spans),) if options.has("window") else inputs.batch_shape
+    result = as_bearings(found, log, inputs, options, shape)
+    if follower := _follower(inputs, options, keeps_history=True):
+        _follow(follower, found, log, inputs)
+        times = (result.start + result.end) / 2
+        tracks, ids = follower.finish(times, result.num_sources, result.north)
+        result = dataclasses.replace(result, tracks=tracks, track_ids=ids)
+    if options.has("extract"):
+        files = extraction.extract(Path(options.extract), result, log.spans, inputs, options)
+        result = dataclasses.replace(result, files=files)
+    return result
 
 
-def _inspect_wiring(
-    batch: list[Window], dropped: list[list[int]], found: Findings, inputs: Inputs, log: _Log
-) -> None:
-    heard = np.flatnonzero(~np.isin(found.status, _EMPTY))
-    count = min(len(heard), MAX_WINDOWS - len(log.inspections))
-    for row in heard[((np.arange(count) + 0.5) * len(heard) / max(count, 1)).astype(int)]:
-        window, analyser = batch[row], inputs.analyser
-        if seen := analyser.observe(window.summary, dropped[row], found.angles[row]):
-            log.inspections.append(inspect(seen, inputs.recording, window.span, analyser.crossing))
+def _streamed(source: Any, options: Options) -> Iterator[Bearings]:
+    stream = Stream(source) if _is_file_object(source) else None
+    lasting: Notes = {}
+    said: set[str] = set()
+    try:
+        with noting(lasting):
+            inputs = open_inputs(stream or source, options)
+        each = (inputs._replace(windows=iter([window])) for window in inputs.windows)
+        if stream:
+            each = live_windows(stream.pieces, inputs)  # type: ignore[assignment]
+            with noting({}):
+                rehearse(inputs, options)
+        follower, inspections = _follower(inputs, options, keeps_history=False), Log().inspections
+        while True:
+            notes, log = dict(lasting), Log(inspections=inspections)
+            with noting(notes):  # Never across a `yield`, where the caller's code runs.
+                own = next(each, None)
+                found = own and _one_window(own, options, log, follower)
+            if not found:
+                return say(notes, said)
+            yield with_notes(found, notes, said)
+    finally:
+        if stream:
+            stream.pipe.close()
 
 
-def _is_doubted(window: Window, dropped: list[int], inputs: Inputs) -> bool:
-    """Whether a warning says that this window's angles cannot be trusted."""
-    has_moved = any(overlap(span, window.span) for span in inputs.placement.moved)
-    has_doubts = bool(inputs.recording and inputs.recording.doubts)
-    return has_moved or has_doubts or window.faults.keeps_copies(dropped)
-
-
-def _why_unusable(window: Window, inputs: Inputs, options: Options) -> str | None:
-    if not np.isfinite(window.covariance).all():
-        return (
-            "the samples hold a NaN or an infinity; remove them, or use --window to pass over them"
-        )
-    if not window.covariance.any():
-        return "every value is zero, or lies in a gap"
-    count = options.num_sources or 1
-    if options.may_outnumber_sensors and (options.method != "ml" or count >= len(inputs.channels)):
-        count = 1
-    if len(inputs.channels) - len(window.faults.dead) <= count:
-        dead = ", ".join(str(inputs.channels[sensor]) for sensor in window.faults.dead)
-        return f"channels {dead} are dead, which leaves too few for {count} sources"
-    return None
-
-
-def _bearings(found: Findings, log: _Log, inputs: Inputs, options: Options) -> Bearings:
-    ends = np.array([(span.start, span.stop) for span in log.spans])
-    if inputs.batch_shape:
-        ends = ends - ends[:, :1]
-    elif inputs.recording:
-        ends = inputs.recording.timeline.tick_of(ends - [0, 1]) + [0, 1]  # noqa: RUF005
-    found = _below_360(found, inputs.analyser.region)
-    shape = (len(ends),) if options.has("window") else inputs.batch_shape
-    parts = (*found, *(ends / inputs.sample_rate if inputs.sample_rate else ends).T)
-    angles, std, noise, gains, status, fallback, start, end = (
-        x.reshape(shape + x.shape[1:]) for x in parts
+def _one_window(inputs: Inputs, options: Options, log: Log, follower: Follower | None) -> Bearings:
+    found = settled(
+        analyse(list(inputs.windows), inputs, options, log), log, inputs.analyser.region
     )
-    channel, has_slowness = inputs.channels, options.has("slowness")
-    stations = inputs.recording.stations if inputs.recording else ()
-    notes = log.faults.describe(channel, log.left_out, len(ends) > 1)
-    if miswirings := agreed(log.inspections):
-        notes.append(describe(miswirings, channel, stations, inputs.is_matched))
-    if inputs.analyser.region.is_level and (found.std[found.status == 0, :, 1] > MAX_STD).any():
-        notes.append(
-            f"an elevation is uncertain by over {MAX_STD:g} degrees, as a flat array sees low ones "
-            "poorly; the status speaks for the azimuth"
-        )
-    return Bearings(
-        angles=angles[..., 0] if has_slowness else angles,
-        std=std[..., 0] if has_slowness else std,
-        status=status,
-        noise=noise,
-        fallback=fallback,
-        gains=gains if options.unknown_gains and np.isfinite(gains).any() else None,
-        slowness=angles[..., 1] if has_slowness else None,
-        slowness_std=std[..., 1] if has_slowness else None,
-        start=start,
-        end=end,
-        time_unit="s" if inputs.sample_rate else "samples",
-        is_track=options.has("window"),
-        method=options.method,
-        band=inputs.band,
-        variable=inputs.variable,
-        channels=channel,
-        stations=stations,
-        dead=tuple(channel[m] for m in log.faults.dead),
-        clipped=tuple(channel[m] for m in log.faults.clipped),
-        duplicated=tuple((channel[m], channel[n]) for m, n in log.faults.duplicated),
-        warnings=tuple(notes),
-        description=inputs.description,
-        region=inputs.analyser.region,
-        spectrum=log.spectrum and _quietly(log.spectrum),
-        geometry=inputs.geometry,
-        north=inputs.placement.north,
-    )
+    ids = _follow(follower, found, log, inputs)[0] if follower else None
+    return dataclasses.replace(as_bearings(found, log, inputs, options, ()), track_ids=ids)
 
 
-def _below_360(found: Findings, region: Region) -> Findings:
-    """A table of responses across zero has azimuths that run on past 360."""
-    if region.layout or not 0 <= region.span[0] < 360 < region.span[1] <= region.span[0] + 360:
-        return found
-    angles, std = (x.reshape(*x.shape[:2], region.num_angles).copy() for x in found[:2])
-    angles[..., 0] %= 360
-    order = np.argsort(angles[..., :1], axis=1)
-    angles, std = (np.take_along_axis(x, order, 1).reshape(found.std.shape) for x in (angles, std))
-    return found._replace(angles=angles, std=std)
+def _follower(inputs: Inputs, options: Options, keeps_history: bool) -> Follower | None:
+    if not (options.track and (cut := inputs.cut)):
+        return None
+    seconds = inputs.sample_rate and cut.size / inputs.sample_rate
+    pause = default_pause(seconds) if cut.pause is None else cut.pause / cut.size
+    return Follower(inputs.analyser.region, (cut.hop or cut.size) / cut.size, pause, keeps_history)
 
 
-def _quietly(spectrum: Callable[[Any], np.ndarray]) -> Callable[[Any], np.ndarray]:
-    """In the estimate's precision, and without its warnings again."""
-
-    def at(angles: Any) -> np.ndarray:
-        with in_best_precision(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return spectrum(angles)
-
-    return at
+def _follow(follower: Follower, found: Findings, log: Log, inputs: Inputs) -> list[np.ndarray]:
+    assert inputs.cut
+    times = ticks_of(log.spans, inputs).mean(1) / inputs.cut.size
+    return list(map(follower.add, times, found.angles, found.std, found.source_ok))

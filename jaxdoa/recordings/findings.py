@@ -21,6 +21,7 @@ class Findings(NamedTuple):
     gains: np.ndarray
     status: np.ndarray
     fallback: np.ndarray
+    source_ok: np.ndarray
 
 
 class Analyser(Protocol):
@@ -50,13 +51,38 @@ class Analyser(Protocol):
     def spectrum(self, summary: Any, dropped: list[int], count: int) -> Callable[[Any], np.ndarray]:
         """One window's spectrum, as a function of angles. It is computed when called."""
 
+    def steering(self, angles: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """``(F, M, L)``, for frequencies in cycles a sample; of complex ones, from the carrier."""
+
 
 def blank_findings(windows: int, count: int, analyser: Analyser, status: int) -> Findings:
     """For windows with nothing to estimate from."""
     angles = analyser.region.num_angles
     shape, size = (windows, count, angles)[: 2 + (angles > 1)], (windows, analyser.num_noise_powers)
     unknown = (np.full(own, np.nan) for own in (shape, shape, size, size))
-    return Findings(*unknown, np.full(windows, status), np.zeros(windows, bool))  # type: ignore[call-arg]
+    flags = np.zeros(windows, bool), np.zeros(shape[:2], bool)
+    return Findings(*unknown, np.full(windows, status), *flags)  # type: ignore[call-arg]
+
+
+def joined(parts: list[Findings]) -> Findings:
+    """One after another. Those with fewer sources are filled up with NaN, which is not ok."""
+    most = max(part.angles.shape[1] for part in parts)
+
+    def filled(values: np.ndarray, filling: Any) -> np.ndarray:
+        widths = [(0, 0), (0, most - values.shape[1]), (0, 0)][: values.ndim]
+        return np.pad(values, widths, constant_values=filling)
+
+    def widened(part: Findings) -> Findings:
+        angles, std = filled(part.angles, np.nan), filled(part.std, np.nan)
+        return part._replace(angles=angles, std=std, source_ok=filled(part.source_ok, False))
+
+    return Findings(*map(np.concatenate, zip(*map(widened, parts), strict=True)))
+
+
+def about_a_near_origin(positions: np.ndarray) -> np.ndarray:
+    """``(M, D)`` as they are; or about their mean, if their origin lies far outside the array."""
+    centre = positions.mean(0)
+    return positions - centre * (np.linalg.norm(centre) > np.linalg.norm(np.ptp(positions, axis=0)))
 
 
 def searched_sector(options: Options, array: Sensors, boresight: np.ndarray | None) -> Any:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdoa.recordings.blocks import products_of
+
 _DEAD_SHARE = 1e-5  # Of the median channel's power: 50 dB down.
 _CLIPPED_SHARE = 1e-3
 _LEAST_SAMPLES = 16
@@ -69,17 +71,16 @@ class Monitor:
             return
         with np.errstate(invalid="ignore", over="ignore"):
             self.sums = self.sums + samples.sum(1)
-            self.products = self.products + samples @ samples.conj().T
+            self.products = self.products + products_of(samples)
         self.count += samples.shape[1]
         self.has_imaginary_part = self.has_imaginary_part or bool(samples.imag.any())
-        parts = np.ascontiguousarray(samples).view(float)
-        extremes = np.maximum(self._extremes, [parts.max(1), -parts.min(1)])
-        hits = [
-            np.count_nonzero(parts == limit[:, None], axis=1)
-            for limit in (extremes[0], -extremes[1])
-        ]
-        self._at_extremes = np.where(extremes == self._extremes, self._at_extremes, 0) + hits
-        self._extremes = extremes
+        parts = np.ascontiguousarray(samples).view(samples.real.dtype)
+        own = np.array([parts.max(1), -parts.min(1)])
+        self._at_extremes[own > self._extremes] = 0
+        for side, sensor in np.argwhere(own >= self._extremes):  # Most blocks reach no extreme.
+            limit = -own[side, sensor] if side else own[side, sensor]
+            self._at_extremes[side, sensor] += np.count_nonzero(parts[sensor] == limit)
+        self._extremes = np.maximum(self._extremes, own)
 
     @property
     def covariance(self) -> np.ndarray:

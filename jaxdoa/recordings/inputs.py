@@ -1,6 +1,7 @@
 """Open what `estimate_recording` was given, and check that its options suit it."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdoa.arrays.manifold import Manifold
+from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.checks import warn_if_real
 from jaxdoa.files.calibration import read_calibration
 from jaxdoa.files.positions import Geometry
@@ -17,7 +19,8 @@ from jaxdoa.recordings.baseband import Narrowband, WholeBand, plan_band
 from jaxdoa.recordings.broadband import BroadbandAnalyser
 from jaxdoa.recordings.covariances import open_covariances
 from jaxdoa.recordings.findings import Analyser
-from jaxdoa.recordings.formats.detection import is_seismic
+from jaxdoa.recordings.formats.detection import is_seismic, open_files
+from jaxdoa.recordings.formats.streams import NAME, Stream
 from jaxdoa.recordings.geometry import (
     check_agreement,
     count_sensors,
@@ -37,12 +40,21 @@ from jaxdoa.recordings.recording import (
     PathLike,
     Recording,
     as_paths,
-    load_recording,
+    assemble,
     with_calibration,
 )
-from jaxdoa.recordings.windows import Summarizer, Window, chosen_span, stream_windows, window_spans
+from jaxdoa.recordings.windows import (
+    Cut,
+    Summarizer,
+    Window,
+    chosen_cut,
+    least_window,
+    stream_windows,
+    window_spans,
+)
 from jaxdoa.wideband.estimator import SPEED_OF_SOUND
 from jaxdoa.wideband.frames import plan_analysis
+from jaxdoa.wideband.selection import live_band
 
 Source = PathLike | Sequence[PathLike] | Recording
 
@@ -68,6 +80,8 @@ class Inputs(NamedTuple):
     recording: Recording | None = None
     is_matched: bool = False  # Whether the positions follow the channels when those are reordered.
     placement: Placement = Placement()
+    summarizer: Summarizer | None = None
+    cut: Cut | None = None
 
 
 class _Setup(NamedTuple):
@@ -78,6 +92,7 @@ class _Setup(NamedTuple):
     placement: Placement
     rate: float | None
     window_size: int
+    is_live: bool
 
 
 class _Plan(NamedTuple):
@@ -90,11 +105,12 @@ class _Plan(NamedTuple):
     description: str
 
 
-def open_inputs(source: Source, options: Options) -> Inputs:
-    """A covariance, complex baseband, or real samples."""
-    if options.covariance:
+def open_inputs(source: Source | Stream, options: Options) -> Inputs:
+    """A covariance, complex baseband, or real samples. A stream's windows are left to `live`."""
+    if options.covariance and not isinstance(source, Stream):
         return _covariances(source, options)
     options.refuse(("snapshots",), "is for a --covariance")
+    options.refuse(("covariance",), "has no use with a stream")
     recording, geometry = _recording_and_geometry(source, options)
     if count_sensors(geometry) != len(recording.channels):
         raise ValueError(
@@ -102,19 +118,27 @@ def open_inputs(source: Source, options: Options) -> Inputs:
             f"{count_sensors(geometry)} sensors; correct the array, or pick with --channels"
         )
     rate = options.sample_rate or recording.sample_rate
-    (span, size), placement = chosen_span(options, recording, rate), Placement()
+    cut, placement = chosen_cut(options, recording, rate), Placement()
+    span, is_live = cut.span, isinstance(source, Stream)
+    if recording.batch_shape:
+        options.refuse(("extract",), "cannot take a cube's recordings")
     if isinstance(geometry, Geometry):
         geometry, placement = placed(geometry, recording, span)
-    setup = _Setup(recording, geometry, placement, rate, size)
+    setup = _Setup(recording, geometry, placement, rate, cut.size, is_live)
     plan = (_baseband if recording.is_complex else _real)(setup, options)
-    least = max(1, 2 * plan.summarizer.hop)
-    spans = window_spans(span, size, least, recording.timeline, options.has("window"))
+    windows: Iterator[Window] = iter(())
     length = f"{len(span):,} complex samples"
     if not recording.is_complex and rate:
         length = f"{len(span) / rate:.4g} s of real samples"
+    if is_live:
+        length = f"a stream of {'complex' if recording.is_complex else 'real'} samples"
+    else:
+        least = least_window(plan.summarizer)
+        spans = window_spans(cut, least, recording.timeline, options.has("window"))
+        windows = stream_windows(recording, spans, plan.summarizer, options.progress)
     return Inputs(
         plan.analyser,
-        stream_windows(recording, spans, plan.summarizer, options.progress),
+        windows,
         recording.channels,
         f"{length}; {plan.description}",
         describe(geometry, plan.unit),
@@ -125,6 +149,8 @@ def open_inputs(source: Source, options: Options) -> Inputs:
         recording,
         isinstance(geometry, Geometry) and bool(geometry.matched_by),
         placement,
+        plan.summarizer,
+        cut,
     )
 
 
@@ -136,7 +162,7 @@ def read_gains(options: Options, recording: Recording | None = None) -> Any:
 
 
 def _recording_and_geometry(
-    source: Source, options: Options
+    source: Source | Stream, options: Options
 ) -> tuple[Recording, Geometry | Manifold]:
     if isinstance(source, Recording):
         options.refuse((*_FOR_FILES, *_FOR_SAMPLE_FILES, "calibration"), "is for load_recording")
@@ -144,7 +170,7 @@ def _recording_and_geometry(
         for doubt in recording.doubts:
             warnings.warn(doubt, stacklevel=2)
     else:
-        recording, stated = _opened(as_paths(source), options)
+        recording, stated = _opened(source, options)
     geometry, gains = geometry_of(stated, recording, options), read_gains(options, recording)
     is_uncalibrated = source is not recording or (recording.gains == 1).all()
     if isinstance(geometry, Geometry) and geometry.gains is not None and is_uncalibrated:
@@ -155,23 +181,33 @@ def _recording_and_geometry(
     return with_calibration(recording, gains), of_channels(geometry, *chosen)
 
 
-def _opened(paths: list[Path], options: Options) -> tuple[Recording, Geometry | Manifold | None]:
+def _opened(
+    source: PathLike | Sequence[PathLike] | Stream, options: Options
+) -> tuple[Recording, Geometry | Manifold | None]:
     """The array tells a file's axes apart; but a seismic file's stations choose its positions."""
-    settings = {name: getattr(options, name) for name in (*_FOR_FILES, *_FOR_SAMPLE_FILES)}
-    if is_seismic(paths[0], options.format):
-        recording = load_recording(paths, **settings)
+    paths = [NAME] if isinstance(source, Stream) else as_paths(source)
+    open_parts = source.open if isinstance(source, Stream) else functools.partial(open_files, paths)
+
+    def load(size: int | None, file_channels: int | None) -> Recording:
+        axes = options.sensor_axis, options.time_axis
+        chosen = options.variable, axes, options.channels, options.conjugate
+        raw = options.format, file_channels, options.planar
+        return assemble(paths, open_parts, size, *chosen, raw)
+
+    if not isinstance(source, Stream) and is_seismic(paths[0], options.format):
+        recording = load(None, options.file_channels)
         return recording, stated_geometry(options, recording)
     stated = stated_geometry(options)
     size = None if stated is None else count_sensors(stated)
     if isinstance(stated, Geometry) and leaves_sensors_out(options.channels, size):
-        settings["file_channels"] = options.file_channels or (size if len(paths) == 1 else None)
-        size = None
-    return load_recording(paths, size, **settings), stated
+        return load(None, options.file_channels or (size if len(paths) == 1 else None)), stated
+    return load(size, options.file_channels), stated
 
 
 def _covariances(source: Source, options: Options) -> Inputs:
     options.refuse(
-        (*_FOR_SAMPLE_FILES, *_FOR_SAMPLES, *_FOR_REAL), "is for samples, not for a --covariance"
+        (*_FOR_SAMPLE_FILES, *_FOR_SAMPLES, *_FOR_REAL, "extract"),
+        "is for samples, not for a --covariance",
     )
     if isinstance(source, Recording) or len(paths := as_paths(source)) > 1:
         raise ValueError("--covariance takes one file")
@@ -223,11 +259,11 @@ def _covariances(source: Source, options: Options) -> Inputs:
 
 
 def _baseband(setup: _Setup, options: Options) -> _Plan:
-    recording, geometry, placement, rate, size = setup
+    recording, geometry, placement, rate, size, is_live = setup
     options.refuse(_FOR_REAL, "is for real samples, but these are complex baseband")
     carrier = options.frequency or recording.frequency
     array, unit, text = narrowband_array(geometry, options, carrier, _to_compare(setup))
-    analyser = NarrowbandAnalyser(array, carrier, options, placement.boresight, rate)
+    analyser = NarrowbandAnalyser(array, carrier, options, placement.boresight, rate, is_live)
     if options.band is None:
         options.refuse(("frame_size",), "has no use for complex samples without a --band")
         return _Plan(analyser, WholeBand(options.keep_dc, rate, carrier), None, unit, text)
@@ -244,7 +280,7 @@ def _to_compare(setup: _Setup) -> np.ndarray | None:
 
 
 def _real(setup: _Setup, options: Options) -> _Plan:
-    recording, geometry, placement, rate, size = setup
+    recording, geometry, placement, rate, size, is_live = setup
     why = "the samples are real, not complex baseband, so they are analysed as wideband"
     if rate is None:
         raise ValueError(f"{why}, which needs --sample-rate and positions in metres")
@@ -265,10 +301,15 @@ def _real(setup: _Setup, options: Options) -> _Plan:
         positions = positions[:, :2] if positions.ndim == 2 else positions
         speed, waves = 1000 / options.slowness, f"at up to {options.slowness:g} s/km"
     band = None if options.band is None else tuple(options.band)
+    if is_live and band is None:
+        is_single = options.has("elevation") or SensorArray(positions).is_linear
+        band = live_band(positions / speed, 1 if is_single else 2, rate)
     analysis = plan_analysis(positions, rate, band, speed, options.frame_size, size, True)
     low, high = analysis.frequencies[[0, -1]].tolist()
     text = (
         f"{len(analysis.bins)} bins from {low:.4g} to {high:.5g} Hz; positions in metres, {waves}"
     )
-    analyser = BroadbandAnalyser(analysis, options, bool(recording.gaps), placement.boresight)
+    analyser = BroadbandAnalyser(
+        analysis, options, bool(recording.gaps), placement.boresight, is_live
+    )
     return _Plan(analyser, analyser, (low, high), "metres", text)

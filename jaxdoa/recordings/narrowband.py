@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxdoa.arrays.sensors import SensorArray, coordinates, facing
-from jaxdoa.arrays.steering import Sensors, checked_angles, directions
+from jaxdoa.arrays.steering import Sensors, checked_angles, directions, steering
 from jaxdoa.covariance import spatial_smoothing
 from jaxdoa.estimator import make_plan, run_plan
 from jaxdoa.likelihood.assessment import assess
@@ -16,12 +16,14 @@ from jaxdoa.likelihood.counting import count_sources
 from jaxdoa.recordings.baseband import Narrowband
 from jaxdoa.recordings.findings import (
     Findings,
+    about_a_near_origin,
     blank_findings,
     check_source_count,
     searched_sector,
     without_sensors,
 )
 from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.verdicts import each_verdict
 from jaxdoa.recordings.wiring.phases import Observation
 from jaxdoa.search.charts import has_precise_azimuths
 from jaxdoa.search.plan import plan_search
@@ -44,7 +46,9 @@ class NarrowbandAnalyser:
         options: Options,
         boresight: np.ndarray | None = None,
         sample_rate: float | None = None,
+        is_live: bool = False,
     ) -> None:
+        self.sample_rate, self.is_live = sample_rate, is_live
         self.options, self.carrier, self.boresight = options, carrier, boresight
         self.whole, self.num_sensors = self._stretched(array, 1), array.num_sensors
         self.array = _searched_array(self.whole, options.smooth)
@@ -92,9 +96,9 @@ class NarrowbandAnalyser:
             part = self._estimate(array, covariances[rows], [summaries[i] for i in rows], count)
             for whole, values in zip(found, part, strict=True):
                 whole[rows] = values
-        for row in np.flatnonzero(found.status == Status.OK):
+        for row in np.flatnonzero(found.source_ok.any(1)):
             if self._is_missteered(summaries[row], found.angles[row]):
-                found.status[row] = Status.UNCERTAIN
+                found.status[row], found.source_ok[row] = Status.UNCERTAIN, False
                 warnings.warn(
                     "the signals in the band are too far apart in frequency to share one "
                     "wavelength; narrow --band to one of them",
@@ -126,6 +130,16 @@ class NarrowbandAnalyser:
 
         return at
 
+    def steering(self, angles: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """See `findings.Analyser`."""
+        if not isinstance(self.whole, SensorArray):
+            vectors = np.asarray(steering(self.whole, angles))
+            return np.broadcast_to(vectors, (len(frequencies), *vectors.shape))
+        toward = directions(checked_angles(self.whole, angles, self.options.elevation))
+        turns = about_a_near_origin(coordinates(self.whole)) @ np.asarray(toward).T
+        stretches = 1 + frequencies * (self.sample_rate or 0) / (self.carrier or np.inf)
+        return np.exp(2j * np.pi * stretches[:, None, None] * turns)
+
     def array_for(self, summary: Narrowband) -> Sensors:
         """In wavelengths at the signal's own frequency."""
         return self._stretched(self.array, self._stretch(summary))
@@ -154,9 +168,9 @@ class NarrowbandAnalyser:
         if self.region.is_level and summaries[0].snapshots:
             is_placed = (status == Status.UNCERTAIN) & has_precise_azimuths(angles, std)
             status = np.where(is_placed, Status.OK, status)
-        return Findings(
-            *map(np.asarray, (result.angles, std, result.noise, gains, status, result.fallback))
-        )
+        source_ok = each_verdict(self.region, angles, np.broadcast_to(std, angles.shape), status)
+        noise, fallback = np.asarray(result.noise), np.asarray(result.fallback)
+        return Findings(angles, std, noise, gains, status, fallback, source_ok)
 
     def _stretch(self, summary: Narrowband) -> float:
         """The signal's own frequency, over the carrier."""
@@ -166,6 +180,8 @@ class NarrowbandAnalyser:
         if not isinstance(array, SensorArray):
             return array
         stretched = array if stretch == 1 else SensorArray(array.positions * stretch)
+        if self.is_live:  # Another layout could need another program.
+            stretched.layout = array.layout
         return facing(stretched, self.boresight)
 
     def _is_missteered(self, summary: Narrowband, angles: np.ndarray) -> bool:
@@ -196,7 +212,7 @@ class NarrowbandAnalyser:
         )
         if not is_live.all():
             # Each entry is the mean over the subarrays in which both of its sensors are live.
-            shares = smooth(1.0 * is_live[:, None] * is_live[:, :, None])
+            shares = smooth((is_live[:, None] & is_live[:, :, None]).astype(complex))
             smoothed = smoothed / np.maximum(np.asarray(shares).real, 1e-9)
         return smoothed, scales
 

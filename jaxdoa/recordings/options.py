@@ -6,6 +6,8 @@ from typing import Any
 
 from jaxdoa.checks import one_of, positive_number, whole_number
 
+_NEEDS = {"hop": "window", "track": "window", "pause": "track", "overwrite": "extract"}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Options:
@@ -46,6 +48,11 @@ class Options:
     elevations: Sequence[float] | None = None
     elevation: float | None = None
     smooth: int | None = None
+    hop: float | str | None = None
+    track: bool = False
+    pause: float | str | None = None
+    extract: Any = None
+    overwrite: bool = False
     progress: Callable[[int, int], object] | None = None
 
     def __post_init__(self) -> None:
@@ -59,6 +66,11 @@ class Options:
             one_of("--units", self.units, ("metres", "wavelengths"))
         if sum(map(self.has, ("array", "positions", "manifold"))) > 1:
             raise ValueError("--array, --positions and --manifold each give the array; keep one")
+        for name, needed in _NEEDS.items():
+            if self.has(name) and not self.has(needed):
+                raise ValueError(f"{flag(name)} needs {flag(needed)}")
+        if self.has("extract") and self.has("window") and not self.track:
+            raise ValueError("--extract with --window needs --track, to know which source is which")
 
     @property
     def may_outnumber_sensors(self) -> bool:

@@ -1,6 +1,7 @@
 """Users' recordings, in any format, as channels by time."""
 
 import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -59,6 +60,8 @@ class Recording:
     """Its make, if the file says."""
     doubts: tuple[str, ...] = ()
     """Why the file itself says that no angle can be trusted."""
+    stamps: tuple[tuple[int, float], ...] = dataclasses.field(default=(), repr=False)
+    """Ticks of the timeline whose times the file gives, in seconds since 1970."""
 
     def read(self, start: int = 0, stop: int | None = None) -> Shaped[np.ndarray, "M T"]:
         """Samples in double precision, calibrated."""
@@ -67,8 +70,19 @@ class Recording:
 
     def calibrated(self, samples: np.ndarray) -> np.ndarray:
         """Divide by the gains, and conjugate if that was asked for."""
-        samples = samples / self.gains[:, None] if (self.gains != 1).any() else samples
+        if (self.gains != 1).any():
+            samples = samples * (1 / self.gains[:, None]).astype(samples.dtype)
         return samples.conj() if self.is_conjugated else samples
+
+    def utc_of(self, ticks: np.ndarray, rate: float) -> np.ndarray | None:
+        """The times of spans ``(W, 2)``, each from the last stamp before it; None with no stamp."""
+        stamps = self.stamps or (() if self.start_time is None else ((0, self.start_time),))
+        if not stamps:
+            return None
+        places, seconds = np.array(sorted(stamps)).T
+        own = np.searchsorted(places[1:], ticks[:, :1], "right")
+        since = np.round(1e6 * seconds[own]) + np.round(1e6 * (ticks - places[own]) / rate)
+        return since.astype("datetime64[us]")
 
     def blocks(self) -> Iterator[np.ndarray]:
         """The whole recording, a few megabytes at a time."""
@@ -109,13 +123,32 @@ def load_recording(
         channels: The file's channels, counting from 0, in the order of the sensors.
         calibration: Each sensor's gain ``(M,)``, by which its channel is divided.
         conjugate: Conjugate after that, for data whose steering is ``exp(-2πj p·u)``.
-        format: ``"cf32"``, ``"ci16"``, ``"ci8"`` or ``"cu8"`` for raw IQ with another suffix.
+        format: For raw samples with another suffix: ``"cf32"``, ``"ci16"``, ``"ci8"`` or ``"cu8"``
+            if they are complex, and ``"s16"``, ``"s24"``, ``"s32"`` or ``"f32"`` if they are real.
         file_channels: How many channels one raw file interleaves, if not M.
         planar: A raw file holds all of one channel, and then all of the next.
         time_axis: Of a cube, with ``sensor_axis``. Its other axes are a batch of recordings,
             which are read one after another.
     """
     paths = as_paths(path)
+    axes, raw = (sensor_axis, time_axis), (format, file_channels, planar)
+    opened = functools.partial(open_files, paths)
+    recording = assemble(paths, opened, num_sensors, variable, axes, channels, conjugate, raw)
+    return with_calibration(recording, calibration)
+
+
+def assemble(
+    paths: Sequence[Path],
+    open_parts: Callable[[Request], list[Stored]],
+    num_sensors: int | None,
+    variable: str | None,
+    axes: tuple[int | None, int | None],
+    channels: Sequence[int] | None,
+    conjugate: bool,
+    raw: tuple[str | None, int | None, bool],
+) -> Recording:
+    """`load_recording`, for files or a stream, before any calibration."""
+    (sensor_axis, time_axis), (format, file_channels, planar) = axes, raw
     if file_channels is not None:
         whole_number("--file-channels", file_channels, least=1)
     # How many channels each file must have, where that is known.
@@ -125,7 +158,7 @@ def load_recording(
         return expected is None or expected in shape
 
     raw_channels = expected or (1 if len(paths) > 1 else None)
-    opened = open_files(paths, Request(variable, fits, format, raw_channels, bool(planar)))
+    opened = open_parts(Request(variable, fits, format, raw_channels, bool(planar)))
     parts, batch_shapes = zip(
         *(
             time_by_channel(file, part, expected, sensor_axis, time_axis)
@@ -136,7 +169,7 @@ def load_recording(
     stored = _joined(paths, parts)
     chosen = chosen_channels(paths[0], stored.shape[1], channels, num_sensors)
     for note in dict.fromkeys(note for part in parts for note in part.notes + part.doubts):
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     picked: Any = slice(None) if chosen == tuple(range(stored.shape[1])) else list(chosen)
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -148,7 +181,7 @@ def load_recording(
         return None if values is None else values[picked]
 
     rate = stored.sample_rate
-    recording = Recording(
+    return Recording(
         chosen,
         stored.shape[0],
         stored.is_complex,
@@ -169,8 +202,8 @@ def load_recording(
         tuple(x._replace(positions=of_chosen(x.positions)) for x in stored.mountings),
         stored.receiver,
         tuple(doubt for part in parts for doubt in part.doubts),
+        stored.stamps,
     )
-    return with_calibration(recording, calibration)
 
 
 def with_calibration(recording: Recording, calibration: Any) -> Recording:

@@ -36,15 +36,31 @@ class Summarizer(Protocol):
         """From the calibrated blocks of a window of ``length`` samples."""
 
 
-def chosen_span(options: Options, recording: Recording, rate: float | None) -> tuple[range, int]:
+class Cut(NamedTuple):
+    """Which samples are analysed, and in what windows."""
+
+    span: range
+    size: int
+    hop: int | None = None  # None for windows that follow one another.
+    pause: int | None = None  # The longest that a track outlives, if the user says.
+
+
+def least_window(summarizer: Summarizer) -> int:
+    """One frame, or one sample."""
+    return max(1, 2 * summarizer.hop)
+
+
+def chosen_cut(options: Options, recording: Recording, rate: float | None) -> Cut:
     """The samples from ``start`` for ``duration``, and the length of a window in them."""
     total = recording.num_samples
     if recording.batch_shape:
         options.refuse(("start", "duration", "window"), "cannot cut up a cube's recordings")
-        return range(total), total // math.prod(recording.batch_shape)
-    start, duration, size = (
-        _samples(options, name, rate) for name in ("start", "duration", "window")
+        return Cut(range(total), total // math.prod(recording.batch_shape))
+    start, duration, size, hop, pause = (
+        _samples(options, name, rate) for name in ("start", "duration", "window", "hop", "pause")
     )
+    if hop == 0:
+        raise ValueError(f"--hop is {options.hop!r}; it must be at least one sample")
     start, timeline = start or 0, recording.timeline
     ticks = int(timeline.tick_of(total - 1)) + 1
     if start >= ticks or (duration is not None and start + duration > ticks + 1):
@@ -52,28 +68,40 @@ def chosen_span(options: Options, recording: Recording, rate: float | None) -> t
         raise ValueError(f"--start and --duration reach past the end of the recording, at {length}")
     stop = ticks if duration is None else min(start + duration, ticks)
     span = range(timeline.sample_at(start), timeline.sample_at(stop))
-    return span, len(span) if size is None else min(size, stop - start)
+    hop = None if hop == size else hop
+    return Cut(span, len(span) if size is None else min(size, stop - start), hop, pause)
 
 
-def window_spans(
-    span: range, size: int, least: int, timeline: Timeline, is_windowed: bool
-) -> list[range]:
-    """Consecutive windows, by the clock. One that would be empty is left out.
-
-    A remainder under half a window, or under ``least``, joins the window before it.
-    """
+def window_spans(cut: Cut, least: int, timeline: Timeline, is_windowed: bool) -> list[range]:
+    """Windows by the clock, of at least ``least`` samples."""
+    span, size = cut.span, cut.size
     if min(size, len(span)) < least:
         short = "--window" if is_windowed and size < len(span) else "the recording"
         raise ValueError(
             f"{short} is {min(size, len(span))} samples long, and must be at least {least}"
         )
-    if len(span) / size > MAX_WINDOWS:
+    if (count := len(span) // (cut.hop or size)) > MAX_WINDOWS:
         raise ValueError(
-            f"that makes {len(span) // size:,} windows, past the limit of {MAX_WINDOWS:,}; "
-            "lengthen --window"
+            f"that makes {count:,} windows, past the limit of {MAX_WINDOWS:,}; "
+            f"lengthen {'--hop' if cut.hop else '--window'}"
         )
+    if cut.hop:
+        return [x for x in _hopping(span, size, cut.hop, timeline) if len(x) >= least] or [span]
+    return _consecutive(span, size, least, timeline if is_windowed else Timeline())
+
+
+def _hopping(span: range, size: int, hop: int, timeline: Timeline) -> Iterator[range]:
+    """Only whole windows. After a long loss, the count begins afresh."""
+    tick, end = timeline.tick_of(np.array([span.start, span.stop - 1])).tolist()
+    while tick + size <= end + 1:
+        yield range(timeline.sample_at(tick), timeline.sample_at(tick + size))
+        tick = int(timeline.tick_of(timeline.sample_at(tick + hop)))
+
+
+def _consecutive(span: range, size: int, least: int, timeline: Timeline) -> list[range]:
+    """A remainder under half a window, or under ``least``, joins the window before it."""
     starts: list[int] = []
-    for stretch, tick in (timeline if is_windowed else Timeline()).stretches(span):
+    for stretch, tick in timeline.stretches(span):
         if not starts:
             ends_at = tick
         # After a loss that is longer than what was left of a window, the count begins afresh.
@@ -96,7 +124,7 @@ def stream_windows(
     """Each span's summary. ``progress`` gets the samples read so far, and the total."""
     hop, whole = summarizer.hop, range(spans[0].start, spans[-1].stop)
     step = max(1, recording.block_size // (4 * hop)) * 4 * hop if hop else recording.block_size
-    read = _buffered(recording, whole.stop)
+    read, furthest = _buffered(recording, whole.stop), 0
 
     def blocks(span: range, monitor: Monitor) -> Iterator[np.ndarray]:
         for start in span[::step]:
@@ -105,8 +133,10 @@ def stream_windows(
             own = samples[:, :step]
             monitor.add(own[:, np.isfinite(own).all(0)] if recording.gaps else own)
             yield recording.calibrated(samples)
+            nonlocal furthest  # Windows may overlap.
+            furthest = max(furthest, start + own.shape[1])
             if progress:
-                progress(start + own.shape[1] - whole.start, len(whole))
+                progress(furthest - whole.start, len(whole))
 
     for span in spans:
         monitor = Monitor(len(recording.channels))

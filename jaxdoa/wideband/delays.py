@@ -47,10 +47,17 @@ def pairs_of(bins: Bins, analysis: Analysis, directions: Any, top: float) -> Pai
     return Pairs(
         coherences_of(bins.covariances)[..., first, second],
         weights / xp.maximum(weights.sum(-1, keepdims=True), 1e-30),
-        xp.exp(2j * np.pi * (delays[..., None, :] * hertz[..., None, :, :])),
+        _phasors(delays[..., None, :] * hertz[..., None, :, :]),
         xp.sinc(2 * hertz * gaps[(None,) * bins.frequencies.ndim]),
         abs(delays).max(-1) / gaps.max(),
     )
+
+
+def _phasors(turns: Any) -> Any:
+    """In single precision, in which NumPy's sines are ten times as fast. They only judge a fit."""
+    xp = module_of(turns)
+    radians = (2 * np.pi * (turns - xp.round(turns))).astype(np.float32)
+    return xp.cos(radians) + 1j * xp.sin(radians)
 
 
 def fits_poorly(pairs: Pairs, snapshots: Any) -> Any:

@@ -21,7 +21,7 @@ from jaxdoa.search.region import AliasingWarning
 _MAX_FRAME_SIZE = 2**16
 _LEAST_FRAME_SIZE = 8
 _MAX_SPECTRAL_VALUES = 2**23  # Bins times sensors squared.
-_HIGHEST_SHARE = 0.47  # Of the sample rate: above it, the converters' filters differ.
+HIGHEST_SHARE = 0.47  # Of the sample rate: above it, the converters' filters differ.
 
 
 class Analysis(NamedTuple):
@@ -118,7 +118,7 @@ def _checked_band(
         )
     aliasing = math.inf if gaps is None else _aliasing(gaps)
     if band is None:
-        top = _HIGHEST_SHARE * rate if is_whole else min(0.9995 * aliasing, 0.45 * rate)
+        top = HIGHEST_SHARE * rate if is_whole else min(0.9995 * aliasing, 0.45 * rate)
         band = (0 if is_whole else top / 4, top)
     if np.shape(band) != (2,) or not 0 <= band[0] < band[1] <= rate / 2:
         raise ValueError(
@@ -174,6 +174,8 @@ def _fitted_frame(wanted: float, crossing: float, num_samples: int) -> int:
 def framed(samples: Any, frame_size: int) -> Any:
     """``(..., M, T)`` as ``(..., M, frames, frame_size)``."""
     hop = frame_size // 2
+    if isinstance(samples, np.ndarray) and samples.shape[-1] >= frame_size:  # A view, not a copy.
+        return np.lib.stride_tricks.sliding_window_view(samples, frame_size, -1)[..., ::hop, :]
     halves = samples[..., : samples.shape[-1] // hop * hop].reshape(*samples.shape[:-1], -1, hop)
     return module_of(samples).concatenate([halves[..., :-1, :], halves[..., 1:, :]], axis=-1)
 
@@ -184,20 +186,23 @@ def transform(frames: Any, bins: range) -> tuple[Any, Any]:
     The ratio of the two is how far from the bin's centre its signal lies (Auger and Flandrin 1995).
     """
     xp = module_of(frames)
-    plain = xp.fft.rfft(frames - frames.mean(-1, keepdims=True)) / frames.shape[-1]
-    below, own, above = (
-        xp.moveaxis(plain[..., bins.start + k : bins.stop + k], -1, -3) for k in (-1, 0, 1)
-    )
-    scale = math.sqrt(16 / 3)
-    return scale * (own / 2 - (below + above) / 4), scale * (below - above) / 4
+    plain = xp.fft.rfft(frames - frames.mean(-1, keepdims=True))[
+        ..., bins.start - 1 : bins.stop + 1
+    ]
+    plain = xp.moveaxis(plain, -1, -3)
+    plain = np.ascontiguousarray(plain) if xp is np else plain
+    plain = plain * (math.sqrt(16 / 3) / 4 / frames.shape[-1])
+    below, own, above = plain[..., :-2, :, :], plain[..., 1:-1, :, :], plain[..., 2:, :, :]
+    return own + own - (below + above), below - above
 
 
 def summed_spectra(values: Any, slopes: Any) -> Spectra:
     """From `transform`'s two results."""
     adjoint: Any
     if isinstance(values, np.ndarray):
-        adjoint = np.ascontiguousarray(values).conj().mT
-        products, moments = adjoint.mT.conj() @ adjoint, np.ascontiguousarray(slopes) @ adjoint
+        values, slopes = np.ascontiguousarray(values), np.ascontiguousarray(slopes)
+        adjoint = values.conj().mT
+        products, moments = values @ adjoint, slopes @ adjoint
     else:
         adjoint = jnp.nan_to_num(values, posinf=0, neginf=0).conj().mT
         products, moments = gram(values), jnp.matmul(slopes, adjoint, precision="highest")

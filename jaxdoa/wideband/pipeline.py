@@ -32,14 +32,22 @@ class Located(NamedTuple):
 
 
 def fit_bins(
-    bins: Bins, analysis: Analysis, num_sources: int, method: str, top: float
+    bins: Bins,
+    analysis: Analysis,
+    num_sources: int,
+    method: str,
+    top: float,
+    is_repeated: bool = False,
 ) -> tuple[Fit, Votes]:
-    """Each bin's subspace, for an array that is measured in wavelengths at ``top`` hertz."""
+    """Each bin's subspace, for an array that is measured in wavelengths at ``top`` hertz.
+
+    ``is_repeated`` says that the program will run many times over, as on a stream.
+    """
     covariances, stopping = bins.covariances, None
     if one_of("for wideband recordings, method", method, METHODS) in ITERATIVE:
         stopping = checked_stopping(None, None, covariances.dtype, method)
     # For a recording's few hundred bins, the tuned solver would save less than it takes to compile.
-    eigensolver = "platform" if covariances.size < 2**17 else "auto"
+    eigensolver = "platform" if covariances.size < 2**17 and not is_repeated else "auto"
     fit = fit_subspace(covariances, stopping, num_sources, method, eigensolver)
 
     xp, size = module_of(covariances), covariances.shape[-1]

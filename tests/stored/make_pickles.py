@@ -47,5 +47,5 @@ if hasattr(jaxdoa, "Manifold"):
         jaxdoa.RealSamplesWarning("text"),
     ]
 if hasattr(jaxdoa, "RandomAngles"):
-    objects.append(jaxdoa.RandomAngles(2, (-60, 60), 15))
+    objects += [jaxdoa.RandomAngles(2, (-60, 60), 15), jaxdoa.Track(1, ones, ones, ones, ones)]
 Path(sys.argv[1]).write_bytes(pickle.dumps(objects, 4))

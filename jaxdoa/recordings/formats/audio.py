@@ -11,7 +11,7 @@ import numpy as np
 from jaxdoa.recordings.formats.stored import Stored
 
 # Writers that cannot go back to the header leave a size of zero, or one near a type's limit.
-_UNSET_SIZES = (range(1), range(0x7FFF0000, 0x80000001), range(0xFFFF0000, 0x100000000))
+UNSET_SIZES = (range(1), range(0x7FFF0000, 0x80000001), range(0xFFFF0000, 0x100000000))
 _FLAC_TOTAL = slice(21, 26)  # Its last 36 bits count the samples; zero if they were not known.
 
 
@@ -80,7 +80,7 @@ def _unsized_wave(path: Path, head: bytes) -> int | None:
     if size and place + size <= end < place + size + 2**24:
         return None
     is_unset = (
-        size >= 2**62 if is_wave64 or head[:4] == b"RF64" else any(size in x for x in _UNSET_SIZES)
+        size >= 2**62 if is_wave64 or head[:4] == b"RF64" else any(size in x for x in UNSET_SIZES)
     )
     if is_unset or not size:
         return place

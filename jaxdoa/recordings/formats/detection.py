@@ -95,7 +95,7 @@ def open_files(paths: Sequence[Path], request: Request) -> list[Stored]:
     """An array from each file; or one from all, if they say how they belong together."""
     kinds = [_format_of(path, request.raw_format) for path in paths]
     if request.is_planar and not set(kinds) <= set(raw.RAW_FORMATS):
-        raise ValueError(f"--planar is for raw IQ, which {paths[0]} is not; leave it out")
+        raise ValueError(f"--planar is for raw samples, which {paths[0]} is not; leave it out")
     families = {"mseed" if kind == "sac" else kind for kind in kinds}
     if len(families) > 1 or not families & {"sigmf", "mseed", "heimdall"}:
         first, *others = map(_open_alone, paths, kinds, [request] * len(paths))
@@ -138,8 +138,8 @@ def _format_of(path: Path, raw_format: str | None) -> str:
         )
     if kind is None:
         raise ValueError(
-            f"{path} is of no known format ({', '.join(_SUFFIXES)}); for raw IQ, give --format "
-            f"{', '.join(raw.RAW_FORMATS)}"
+            f"{path} is of no known format ({', '.join(_SUFFIXES)}); for raw samples, give "
+            f"--format {', '.join(raw.RAW_FORMATS)}"
         )
     return kind
 

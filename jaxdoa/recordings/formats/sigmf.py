@@ -1,7 +1,7 @@
 """SigMF recordings, with the ``spatial`` extension's order, phases, geometry and calibrations."""
 
+import datetime
 import itertools
-import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdoa.recordings.formats.naming import shell_order
-from jaxdoa.recordings.formats.raw import samples_at
+from jaxdoa.recordings.formats.raw import Encoding, samples_at
 from jaxdoa.recordings.formats.sigmf_files import Member, find_members
 from jaxdoa.recordings.formats.stored import Mounting, Stored, in_sequence, side_by_side
 
@@ -69,6 +69,7 @@ def open_sigmf(paths: Sequence[Path], variable: str | None) -> Stored:
         notes.append(
             "the recordings' first samples have different times, but were taken as simultaneous"
         )
+    stamps = _stamps(streams[0], pieces[0][0].start, notes)
     return stored._replace(
         sample_rate=next(iter(rates), None),
         frequency=next(iter(frequencies), None) or None,
@@ -77,7 +78,28 @@ def open_sigmf(paths: Sequence[Path], variable: str | None) -> Stored:
         notes=tuple(notes),
         jumps=tuple(jump for jump in zip(places[1:], lost, strict=False) if jump[1] > 0),
         mountings=mountings,
+        stamps=stamps,
     )
+
+
+def _stamps(
+    segments: list[_Segment], origin: int, notes: list[str]
+) -> tuple[tuple[int, float], ...]:
+    """Each capture's tick, counted from the first sample that is read, and its time."""
+    stamps = []
+    for segment in segments:
+        if (text := segment.fields.get("core:datetime")) is None:
+            continue
+        try:
+            time = datetime.datetime.fromisoformat(text)
+        except ValueError:
+            notes.append(
+                f"core:datetime is {text[:40]!r}, which is no time, so none is given in UTC"
+            )
+            return ()
+        seconds = time.replace(tzinfo=time.tzinfo or datetime.UTC).timestamp()
+        stamps.append((segment.times.start - origin, seconds))
+    return tuple(stamps)
 
 
 def _unknown_extensions(member: Member) -> list[str]:
@@ -107,8 +129,9 @@ def _segments(member: Member, notes: list[str]) -> list[_Segment]:
         raise ValueError(f"{origin} has the unknown core:datatype {fields['core:datatype']!r}")
     part = np.dtype(f"{'>' if kind[4] == 'b' else '<'}{kind[2]}{int(kind[3]) // 8}")
     zero = 2 ** (int(kind[3]) - 1) if kind[2] == "u" else 0  # As the sigmf library has it.
-    width = fields.get("core:num_channels", 1), 1 + (kind[1] == "c")
-    frame = math.prod(width) * part.itemsize
+    encoding = Encoding(part.str, 1 + (kind[1] == "c"), zero)
+    channels = fields.get("core:num_channels", 1)
+    frame = channels * encoding.parts * encoding.width
 
     captures = sorted(
         member.meta.get("captures") or [{}], key=lambda x: x.get("core:sample_start", 0)
@@ -145,7 +168,7 @@ def _segments(member: Member, notes: list[str]) -> list[_Segment]:
         place = member.extent.start + sum(headers[: index + 1]) + (start - first) * frame
         time = capture.get("core:global_index", time)
         if stop > start:
-            samples = samples_at(member.path, place, part, (stop - start, *width), zero)
+            samples = samples_at(member.path, place, encoding, (stop - start, channels))
             samples = _aligned(origin, samples, capture.get("spatial:phase_offset", 0))
             segments.append(
                 _Segment(inherited | capture, range(time, time + stop - start), samples)

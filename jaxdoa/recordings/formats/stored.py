@@ -43,6 +43,9 @@ class Stored(NamedTuple):
     jumps: tuple[tuple[int, int], ...] = ()  # Those of a `Timeline`.
     mountings: tuple[Mounting, ...] = ()
     receiver: str = ""  # Its make, in lower case.
+    stamps: tuple[
+        tuple[int, float], ...
+    ] = ()  # Ticks of a `Timeline`, and their seconds since 1970.
 
     def viewed(self, axes: Sequence[int]) -> "Stored":
         """With just these axes, in this order. Any others have length one."""

@@ -1,0 +1,164 @@
+"""Beamform a recording of any length into one waveform for each source, or for each track."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdoa.beamformers.waveforms import nulling_weights
+from jaxdoa.recordings.baseband import OneBand
+from jaxdoa.recordings.bearings import Bearings
+from jaxdoa.recordings.findings import Analyser
+from jaxdoa.recordings.inputs import Inputs
+from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.outputs import Target, write_waveforms
+from jaxdoa.recordings.recording import Recording
+from jaxdoa.wideband.frames import framed
+
+# A sensor that seems far quieter than the rest is more often misjudged than so good.
+_LEAST_NOISE = 0.01  # Of the median sensor's.
+_BLIND_LOADING = 0.05  # For as many sources as sensors, where nothing is left to show the noise.
+_FRAMES_AT_A_TIME = 64  # They share their weights: a second of speech.
+
+
+class Segment(NamedTuple):
+    """A stretch of the recording, and the beams that are formed over it."""
+
+    span: range
+    outputs: list[int]
+    angles: np.ndarray  # (L, [K]), with any slowness
+    noise: np.ndarray  # (M,)
+
+
+def extract(
+    folder: Path, found: Bearings, spans: list[range], inputs: Inputs, options: Options
+) -> tuple[Path, ...]:
+    """Write the files, for the bearings that were found in windows at ``spans``."""
+    recording, summarizer = inputs.recording, inputs.summarizer
+    assert recording and summarizer and inputs.cut
+    frame_size = 2 * summarizer.hop
+    bins = np.array(
+        summarizer.bins if isinstance(summarizer, OneBand) else range(summarizer.hop + 1)
+    )
+    if not recording.is_complex and options.band and inputs.band and inputs.sample_rate:
+        low, high = np.array(inputs.band) * frame_size / inputs.sample_rate
+        bins = bins[round(low) : round(high) + 1]
+    blocks = (
+        (segment.outputs, *block)
+        for segment in _segments(found, spans)
+        if segment.outputs
+        for block in _beams(recording, inputs.analyser, segment, frame_size, bins)
+    )
+    stem, carrier = "track" if options.track else "source", options.frequency or recording.frequency
+    target = Target(folder, stem, recording, inputs.cut.span, inputs.sample_rate, carrier)
+    if not (files := write_waveforms(target, blocks)):
+        warnings.warn(f"there is no {stem}, and so no waveform to extract", stacklevel=2)
+    return files
+
+
+def _segments(found: Bearings, spans: list[range]) -> Iterator[Segment]:
+    """A track has a beam from its first window to its last, and through its pauses."""
+    size = len(found.channels)
+    if found.tracks is None:
+        angles = found.coordinates()[0]
+        heard = np.flatnonzero(np.isfinite(angles).all(1))
+        yield Segment(spans[0], (heard + 1).tolist(), angles[heard], _noise(found.noise, size))
+        return
+    middles = [(first.stop + second.start) // 2 for first, second in itertools.pairwise(spans)]
+    ends, times = [spans[0].start, *middles, spans[-1].stop], (found.start + found.end) / 2
+    paths = []
+    for track in found.tracks:
+        values = track.coordinates()[0]
+        values[:, 0] = np.unwrap(values[:, 0], period=360)
+        own = times[track.windows[0] : track.windows[-1] + 1]
+        paths.append(np.transpose([np.interp(own, track.time, x) for x in values.T]))
+    for window, (start, stop) in enumerate(itertools.pairwise(ends)):
+        beams = {
+            track.id: path[window - track.windows[0]]
+            for track, path in zip(found.tracks, paths, strict=True)
+            if track.windows[0] <= window <= track.windows[-1]
+        }
+        angles, noise = np.array(list(beams.values())), _noise(found.noise[window], size)
+        yield Segment(range(start, stop), list(beams), angles, noise)
+
+
+def _noise(powers: np.ndarray, size: int) -> np.ndarray:
+    """Equal, where those of the sensors are not known."""
+    if len(powers) != size or not np.isfinite(powers).all() or not (powers > 0).any():
+        return np.ones(size)
+    return np.where(powers > 0, np.maximum(powers, _LEAST_NOISE * np.median(powers[powers > 0])), 0)
+
+
+def _beams(
+    recording: Recording, analyser: Analyser, segment: Segment, frame_size: int, bins: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Blocks ``(L, T)`` with their first samples' places. They overlap, and are to be added up.
+
+    With no ``frame_size`` all frequencies share one beam. Otherwise each of the ``bins`` of a
+    short-time Fourier transform has its own, and the other bins are dropped.
+    """
+    angles = segment.angles[:, 0] if segment.angles.shape[1] == 1 else segment.angles
+    vectors = analyser.steering(angles, bins / max(frame_size, 1))
+    if frame_size:
+        yield from _filtered(recording, segment, vectors, frame_size, bins)
+        return
+    is_crowded = len(angles) > np.count_nonzero(segment.noise)
+    weights = np.asarray(nulling_weights(vectors, segment.noise, _BLIND_LOADING * is_crowded))[0]
+    for start in segment.span[:: recording.block_size]:
+        stop = min(start + recording.block_size, segment.span.stop)
+        yield start, weights @ _read(recording, start, stop)
+
+
+def _filtered(
+    recording: Recording, segment: Segment, vectors: np.ndarray, frame_size: int, bins: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Frames lie on one grid for the whole recording, so that segments fade into each other."""
+    hop, window = frame_size // 2, np.sin(np.pi * (np.arange(frame_size) + 0.5) / frame_size)
+    forward: Callable[..., np.ndarray] = np.fft.fft if recording.is_complex else np.fft.rfft
+    backward: Callable[..., np.ndarray] = np.fft.ifft if recording.is_complex else np.fft.irfft
+    is_last = segment.span.stop >= recording.num_samples
+    frames = range(segment.span.start // hop, segment.span.stop // hop + 2 * is_last)
+    most = max(1, min(_FRAMES_AT_A_TIME, recording.block_size // hop))
+    parts = -(-len(frames) // most)
+    for own in np.array_split(np.array(frames), parts) if parts else ():
+        start = (own[0] - 1) * hop
+        samples = _read(recording, start, (own[-1] + 1) * hop)
+        spectra = forward(framed(samples, frame_size) * window)
+        seen = np.moveaxis(spectra[..., bins], -1, 0)  # (F, M, frames)
+        loading = _loading(seen, vectors, segment.noise)
+        outputs = np.zeros((vectors.shape[-1], *spectra.shape[1:]), complex)
+        weights = np.asarray(nulling_weights(vectors, segment.noise, loading))
+        outputs[..., bins] = np.moveaxis(weights @ seen, 0, -1)
+        halves = (backward(outputs, frame_size) * window).reshape(len(outputs), -1, 2, hop)
+        yield start, halves[:, :, 0].reshape(len(outputs), -1)
+        yield start + hop, halves[:, :, 1].reshape(len(outputs), -1)
+
+
+def _loading(seen: np.ndarray, vectors: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Each bin's noise over a source's power, from what lies outside the sources' span and within.
+
+    A small array's vectors are nearly alike at low frequencies, where exact nulls would roar.
+    """
+    is_live, count = noise > 0, vectors.shape[-1]
+    if (spare := is_live.sum() - count) < 1:
+        return np.full(len(seen), _BLIND_LOADING)
+    whitening = noise[is_live, None] ** -0.5
+    whitened, basis = seen[:, is_live] * whitening, np.linalg.qr(vectors[:, is_live] * whitening)[0]
+    inside = (abs(basis.conj().mT @ whitened) ** 2).sum((1, 2))
+    outside = np.maximum((abs(whitened) ** 2).sum((1, 2)) - inside, 0) / spare
+    return outside / (np.maximum(inside / count - outside, outside) + 1e-300)
+
+
+def _read(recording: Recording, start: int, stop: int) -> np.ndarray:
+    """With zeros before the recording, after it, and in its gaps."""
+    first, last = max(start, 0), min(stop, recording.num_samples)
+    samples = recording.read(first, last)
+    is_known = np.isfinite(samples)
+    if not recording.is_complex:  # An offset may be far larger than any wave, and would leak.
+        sums = samples.sum(1, keepdims=True, where=is_known)
+        samples = samples - sums / np.maximum(is_known.sum(1, keepdims=True), 1)
+    samples = np.where(is_known, samples, 0)
+    return np.pad(samples, ((0, 0), (first - start, stop - first - samples.shape[1])))
