@@ -1,6 +1,7 @@
 """Beamform a recording of any length into one waveform for each source, or for each track."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ from jaxdoa.wideband.frames import framed
 # A sensor that seems far quieter than the rest is more often misjudged than so good.
 _LEAST_NOISE = 0.01  # Of the median sensor's.
 _BLIND_LOADING = 0.05  # For as many sources as sensors, where nothing is left to show the noise.
+_CROSSINGS_IN_A_FRAME = 16  # A phase stands for a delay only if the frame is far longer than it.
 _FRAMES_AT_A_TIME = 64  # They share their weights: a second of speech.
 
 
@@ -31,21 +33,16 @@ class Segment(NamedTuple):
     outputs: list[int]
     angles: np.ndarray  # (L, [K]), with any slowness
     noise: np.ndarray  # (M,)
+    is_last: bool = True  # No other will then complete its last frames.
 
 
 def extract(
     folder: Path, found: Bearings, spans: list[range], inputs: Inputs, options: Options
 ) -> tuple[Path, ...]:
     """Write the files, for the bearings that were found in windows at ``spans``."""
-    recording, summarizer = inputs.recording, inputs.summarizer
-    assert recording and summarizer and inputs.cut
-    frame_size = 2 * summarizer.hop
-    bins = np.array(
-        summarizer.bins if isinstance(summarizer, OneBand) else range(summarizer.hop + 1)
-    )
-    if not recording.is_complex and options.band and inputs.band and inputs.sample_rate:
-        low, high = np.array(inputs.band) * frame_size / inputs.sample_rate
-        bins = bins[round(low) : round(high) + 1]
+    recording = inputs.recording
+    assert recording and inputs.cut
+    frame_size, bins = _transform_for(inputs, options)
     blocks = (
         (segment.outputs, *block)
         for segment in _segments(found, spans)
@@ -57,6 +54,18 @@ def extract(
     if not (files := write_waveforms(target, blocks)):
         warnings.warn(f"there is no {stem}, and so no waveform to extract", stacklevel=2)
     return files
+
+
+def _transform_for(inputs: Inputs, options: Options) -> tuple[int, np.ndarray]:
+    """The frame size, which is zero if there is no transform, and the bins that are kept."""
+    summarizer, rate = inputs.summarizer, inputs.sample_rate
+    if isinstance(summarizer, OneBand):
+        return summarizer.frame_size, np.array(summarizer.bins)
+    if not (summarizer and summarizer.hop and rate):
+        return 0, np.zeros(1, int)
+    size = 2 * max(summarizer.hop, math.ceil(_CROSSINGS_IN_A_FRAME * inputs.analyser.crossing / 2))
+    low, high = np.array((0, rate / 2) if options.band is None else options.band) * size / rate
+    return size, np.arange(math.ceil(low), math.floor(high) + 1)
 
 
 def _segments(found: Bearings, spans: list[range]) -> Iterator[Segment]:
@@ -82,7 +91,7 @@ def _segments(found: Bearings, spans: list[range]) -> Iterator[Segment]:
             if track.windows[0] <= window <= track.windows[-1]
         }
         angles, noise = np.array(list(beams.values())), _noise(found.noise[window], size)
-        yield Segment(range(start, stop), list(beams), angles, noise)
+        yield Segment(range(start, stop), list(beams), angles, noise, stop == ends[-1])
 
 
 def _noise(powers: np.ndarray, size: int) -> np.ndarray:
@@ -119,8 +128,7 @@ def _filtered(
     hop, window = frame_size // 2, np.sin(np.pi * (np.arange(frame_size) + 0.5) / frame_size)
     forward: Callable[..., np.ndarray] = np.fft.fft if recording.is_complex else np.fft.rfft
     backward: Callable[..., np.ndarray] = np.fft.ifft if recording.is_complex else np.fft.irfft
-    is_last = segment.span.stop >= recording.num_samples
-    frames = range(segment.span.start // hop, segment.span.stop // hop + 2 * is_last)
+    frames = range(segment.span.start // hop, segment.span.stop // hop + 2 * segment.is_last)
     most = max(1, min(_FRAMES_AT_A_TIME, recording.block_size // hop))
     parts = -(-len(frames) // most)
     for own in np.array_split(np.array(frames), parts) if parts else ():
