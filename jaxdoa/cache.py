@@ -20,7 +20,6 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-import scipy.linalg  # noqa: F401  Every program calls its LAPACK, and it loads slowly beside XLA.
 
 from jaxdoa import unstable
 from jaxdoa.settings import Settings, current_settings
@@ -51,11 +50,15 @@ _announce: Callable[[], object] | None = None
 def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled programs on disk, so that later processes start at once.
 
-    ``path`` is by default ``$JAXDOA_CACHE_DIR``, or ``jaxdoa`` in the user's cache folder. The
-    folder holds code, so it is used only if no one else can write to it. It is kept under 512 MB.
-    If it is damaged, full or read-only, programs are compiled as if it were not there.
-
+    The folder holds code, so it is used only if no one else can write to it. It is kept under
+    512 MB. If it is damaged, full or read-only, programs are compiled as if it were not there.
     This also turns on JAX's cache for your own programs, however small, unless that has a folder.
+
+    Args:
+        path: The folder: by default ``$JAXDOA_CACHE_DIR``, or ``jaxdoa`` in the user's cache
+            folder.
+
+    >>> enable_cache()  # doctest: +SKIP
     """
     global _store
     _store = Store.open(default_folder() if path is None else Path(path))
@@ -89,6 +92,9 @@ class Program:
         types: Types,
         on_one_core: bool = False,
     ) -> None:
+        # Every program calls its LAPACK, and it would load slowly beside a compilation.
+        import scipy.linalg  # noqa: F401
+
         store, name = _store, _store and _name(function, (*static, on_one_core), types)
         self._options = _OPTIONS | (_ON_ONE_CORE if on_one_core else {})
         self._compiled: Future[Any] = Future()

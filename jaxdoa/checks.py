@@ -1,4 +1,4 @@
-"""Checks of shapes and options. Values are judged trial by trial, in `subspace.screening`."""
+"""Checks of shapes and options. Values are judged trial by trial, in `subspace.normalization`."""
 
 import contextlib
 import difflib

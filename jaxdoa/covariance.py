@@ -20,6 +20,10 @@ _CPU_CHUNK_ELEMENTS = 2**17
 def sample_covariance(snapshots: Shaped[ArrayLike, "... M N"]) -> Shaped[Array, "... M M"]:
     """``X Xᴴ / N`` of complex baseband: sensors, then time. No mean is removed.
 
+    Args:
+        snapshots: ``(..., M, N)``. Real ones get a warning, as they tell no angle from its mirror
+            image.
+
     >>> sample_covariance([[1, 1j], [1, -1j]]).real.tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
@@ -46,9 +50,18 @@ def spatial_smoothing(
     """The mean covariance of a ULA's overlapping subarrays of K sensors.
 
     That restores the rank which coherent sources or a single snapshot lack (Shan, Wax and
-    Kailath 1985). ``forward_backward`` also averages with the reversed, conjugated subarrays
-    (Pillai and Kwon 1989). Estimate from it with ``ula(K, spacing)``; the noise powers then
-    found are means over the sensors that were averaged.
+    Kailath 1985). Estimate from it with ``ula(K, spacing)``; the noise powers then found are means
+    over the sensors that were averaged.
+
+    Args:
+        cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
+        subarray_size: K. Half to two thirds of the sensors is a good size.
+        forward_backward: Also average with the reversed, conjugated subarrays (Pillai and Kwon
+            1989).
+
+    >>> import numpy as np
+    >>> spatial_smoothing(np.diag([1.0, 3, 5]), 2, forward_backward=False).real.tolist()
+    [[2.0, 0.0], [0.0, 4.0]]
     """
     values = checked_covariance(cov)
     size = whole_number("subarray_size", subarray_size, least=2)

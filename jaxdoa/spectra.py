@@ -7,13 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdoa.arrays.geometries import ula
-from jaxdoa.arrays.responses import Response, in_precision
+from jaxdoa.arrays.responses import Response
 from jaxdoa.arrays.steering import (
     Sensors,
     check_sensors,
     checked_angles,
+    listed_directions,
     steering,
-    toward,
 )
 from jaxdoa.beamformers.scan import BEAMFORMERS, null_of, scan_footprint
 from jaxdoa.checks import checked_covariance
@@ -29,8 +29,9 @@ from jaxdoa.search.spectrum import beam_gain
 from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.stages import music_spectrum
 from jaxdoa.subspace.fit import Subspace
+from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
 from jaxdoa.subspace.music import music
-from jaxdoa.subspace.screening import screen
+from jaxdoa.subspace.normalization import normalize_cov
 
 
 def spatial_spectrum(
@@ -43,12 +44,21 @@ def spatial_spectrum(
     elevation: float | None = None,
     **options: Any,
 ) -> Shaped[Array, "... G"]:
-    """The function whose peaks a method reports, at ``angles``. ``options`` are `estimate`'s.
+    """The function whose peaks a method reports, at ``angles``.
 
     ``"bartlett"`` gives ``aᴴ R a / aᴴ a``, ``"capon"`` gives ``1 / aᴴ R⁻¹ a``, and ``"sbl"`` the
     power that it learns at its grid's nearest point. ``"iaa"`` gives its estimate of the power, and
     ``"minnorm"`` gives ``‖d‖² / |aᴴ d|²``. The others give `music_spectrum`: ``"ml"`` and ``"wsf"``
     that of the steering vectors which they fit. For M sources or more, ``"ml"`` has ``"sbl"``'s.
+
+    Args:
+        cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
+        array: A `SensorArray` or a `Manifold`.
+        num_sources: L, from 1 to M - 1.
+        method: One of `estimate`'s.
+        angles: G directions, shaped as for `steering`.
+        elevation: A known elevation in degrees, which leaves only the azimuth.
+        **options: Those of `estimate`.
 
     >>> import jaxdoa, numpy as np
     >>> a = jaxdoa.steering(jaxdoa.ula(4), [30.0])
@@ -70,6 +80,9 @@ def spatial_spectrum(
         footprint = Footprint(hot, max(peak, 2 * nominal(checked.size)))
         count = plan.num_sources if method == "minnorm" else 1  # The others' spectra need none.
         return map_trials(_powers, *given, footprint, space, method, count)
+    if method in (*DIRECT, *ITERATIVE):  # Their spectra need no search.
+        fit = fit_subspace(covariance, plan.stopping, plan.num_sources, method, plan.eigensolver)
+        return music_spectrum(fit.subspace, array, angles, elevation=elevation)
     result = run_plan(plan, covariance)
     subspace = result.subspace
     if plan.coarray:
@@ -86,19 +99,18 @@ def spatial_spectrum(
 def _powers(
     shared: tuple[Response, Extent, Array], covariance: Array, space: Space, method: str, count: int
 ) -> Array:
-    cov = screen(covariance, count)
+    cov = normalize_cov(covariance, count)
     real = cov.scale.dtype
-    response, angles = in_precision(shared[0], real), shared[2].astype(real)
-    directions = toward(response, angles.reshape(-1, angles.shape[-1]))
+    response, directions = listed_directions(shared[0], shared[2], real)
     if method == "sbl":
         powers = learned_powers(build_mesh(space, *shared[:2], real), cov, directions)
     elif method == "minnorm":
-        depths = minnorm.null_of(response, music(cov, count).subspace).sample(directions)
-        powers = 1 / jnp.maximum(depths, epsilon(depths))
+        null_values = minnorm.null_of(response, music(cov, count).subspace).sample(directions)
+        powers = 1 / jnp.maximum(null_values, epsilon(null_values))
     else:
         null = null_of(build_mesh(space, *shared[:2], real), cov, method)
         gain = beam_gain(response, null.weights, directions)
         powers = BEAMFORMERS[method].power(cov, null.sample(directions), gain)
     powers = powers if method == "minnorm" else powers * cov.scale[None]
     powers = jnp.where(cov.is_valid[None], powers, jnp.nan)
-    return powers.reshape(*angles.shape[:-1], -1)
+    return powers.reshape(*shared[2].shape[:-1], -1)

@@ -17,8 +17,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdoa.arrays.responses import Response, in_precision
-from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, response_of, toward
+from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.steering import (
+    Sensors,
+    check_sensors,
+    checked_angles,
+    listed_directions,
+    response_of,
+)
 from jaxdoa.checks import (
     as_array,
     as_complex,
@@ -29,7 +35,7 @@ from jaxdoa.checks import (
     whole_number,
 )
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
-from jaxdoa.linalg.small import abs2, epsilon, reject, scaled
+from jaxdoa.linalg.small import abs2, epsilon, project_out, scaled
 from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.search.forms import locate_nulls
 from jaxdoa.search.mesh import in_blocks
@@ -40,7 +46,7 @@ from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace import fit, two_phase
 from jaxdoa.subspace.fit import Subspace
-from jaxdoa.subspace.screening import screen
+from jaxdoa.subspace.normalization import normalize_cov
 from jaxdoa.subspace.spans import is_known_orthonormal, with_orthonormal_basis
 
 
@@ -54,7 +60,18 @@ class NoiseEstimate(NamedTuple):
 
 
 def masked_subspace(cov: Covariances, num_sources: int) -> Subspace:
-    """Phase 1: the L dominant eigenvectors of R with its diagonal set to zero."""
+    """Phase 1: the L dominant eigenvectors of R with its diagonal set to zero.
+
+    Args:
+        cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
+        num_sources: L, from 1 to M - 1.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(8)
+    >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
+    >>> masked_subspace(cov, 2).basis.shape
+    (8, 2)
+    """
     covariance = checked_covariance(cov)
     return _over_covariances(
         _masked, (covariance,), checked_num_sources(num_sources, covariance.shape[-1])
@@ -66,6 +83,16 @@ def estimate_noise(cov: Covariances, subspace: Subspace) -> NoiseEstimate:
 
     Sensor k has the least power, Π projects on the noise subspace, and
     ``σ² = e_kᵀ R Π e_k / e_kᵀ Π e_k``.
+
+    Args:
+        cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
+        subspace: The signal subspace from `masked_subspace`, or any other that is not whitened.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(8)
+    >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
+    >>> np.round(estimate_noise(cov, masked_subspace(cov, 2)).noise).tolist()
+    [1.0, 1.0, 1.0, 1.0, 1.0, 20.0, 30.0, 50.0]
     """
     covariance = checked_covariance(cov)
     basis = checked_subspace(subspace, covariance.shape[-1]).basis
@@ -82,7 +109,17 @@ def whitened_subspace(
 ) -> Subspace:
     """Phase 2: the L dominant generalized eigenvectors of ``(R, diag(noise))``.
 
-    ``noise`` is ``(..., M)``. A trial is invalid unless every live sensor's is positive.
+    Args:
+        cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
+        noise: ``(..., M)`` noise powers. A trial is invalid unless every live sensor's is positive.
+        num_sources: L, from 1 to M - 1.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(8)
+    >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
+    >>> subspace = whitened_subspace(cov, [1, 1, 1, 1, 1, 20, 30, 50], 2)
+    >>> np.round(find_peaks(subspace, array).angles).tolist()
+    [-3.0, 6.0]
     """
     covariance, powers = checked_covariance(cov), as_real("noise", noise)
     if powers.shape != covariance.shape[:-1][-powers.ndim :]:
@@ -104,8 +141,21 @@ def music_spectrum(
 ) -> Shaped[Array, "... G"]:
     """The pseudo-spectrum ``1 / ‖Π W a‖²``, scaled to about 1 away from sources.
 
-    ``angles`` is shaped as for `steering`; any further leading axes of it come
-    out between the batch axes and G. Peaks are capped at rounding, so it is never infinite.
+    Π projects on the noise subspace, and W whitens. Peaks are capped at rounding, so it is never
+    infinite.
+
+    Args:
+        subspace: A signal subspace, such as ``result.subspace``.
+        array: A `SensorArray` or a `Manifold`.
+        angles: G directions, shaped as for `steering`. Any further leading axes come out between
+            the batch axes and G.
+        elevation: A known elevation in degrees, which leaves only the azimuth.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(8)
+    >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
+    >>> (music_spectrum(masked_subspace(cov, 2), array, [6.0, 40.0]) > 100).tolist()
+    [True, False]
     """
     subspace = checked_subspace(subspace, check_sensors(array).num_sensors)
     checked, batch_shape = checked_angles(array, angles, elevation), subspace.status.shape
@@ -123,7 +173,22 @@ def find_peaks(
     grid: Any = None,
     elevation: float | None = None,
 ) -> Peaks:
-    """The L highest peaks of a subspace's spectrum. The options are those of `estimate`."""
+    """The L highest peaks of a subspace's spectrum.
+
+    Args:
+        subspace: A signal subspace, such as ``result.subspace``.
+        array: A `SensorArray` or a `Manifold`.
+        search: ``"grid"`` for any array; ``"root"`` or ``"esprit"`` for a ULA.
+        sector: ``(low, high)`` degrees to search, or one such pair for each of two angles.
+        grid: Ascending angles to sample in place of the default grid.
+        elevation: A known elevation in degrees, which leaves only the azimuth.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(8)
+    >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
+    >>> np.round(find_peaks(masked_subspace(cov, 2), array).angles).tolist()
+    [-3.0, 6.0]
+    """
     subspace = checked_subspace(subspace, check_sensors(array).num_sensors)
     _, plan = plan_search(array, sector, grid, elevation)
     check_search(search, plan)
@@ -197,12 +262,12 @@ def _over_covariances(function: Any, trials: tuple[Array, ...], *options: Any) -
 
 
 def _masked(_: None, trials: tuple[Array], count: int) -> Subspace:
-    return two_phase.masked_subspace(screen(trials[0], count), count)
+    return two_phase.masked_subspace(normalize_cov(trials[0], count), count)
 
 
 def _noise(_: None, trials: tuple[Array, Array], is_orthonormal: bool) -> NoiseEstimate:
     covariance, basis = trials
-    cov = screen(covariance, basis.shape[1])
+    cov = normalize_cov(covariance, basis.shape[1])
     given = Subspace(basis.astype(cov.matrix.dtype), cov.powers, jnp.zeros_like(cov.scale, "int32"))
     subspace = given if is_orthonormal else with_orthonormal_basis(given)
     noise, fallback = two_phase.estimate_noise(cov, subspace.basis)
@@ -211,7 +276,7 @@ def _noise(_: None, trials: tuple[Array, Array], is_orthonormal: bool) -> NoiseE
 
 
 def _whitened(_: None, trials: tuple[Array, Array], count: int) -> Subspace:
-    cov = screen(trials[0], count)
+    cov = normalize_cov(trials[0], count)
     noise = trials[1].astype(cov.scale.dtype)
     is_positive = ((noise > 0) & jnp.isfinite(noise) | ~cov.is_live).all(0)
     noise = jnp.where(is_positive[None] & cov.is_live, noise, 1e-37)
@@ -222,12 +287,11 @@ def _whitened(_: None, trials: tuple[Array, Array], count: int) -> Subspace:
 def _spectrum(shared: tuple[Response, Array], subspace: Subspace, is_orthonormal: bool) -> Array:
     subspace = subspace if is_orthonormal else with_orthonormal_basis(subspace)
     basis, weights, status = normalized(subspace)
-    response, angles = in_precision(shared[0], weights.dtype), shared[1].astype(weights.dtype)
-    directions = toward(response, angles.reshape(-1, angles.shape[-1]))
+    response, directions = listed_directions(*shared, weights.dtype)
 
     def null_at(directions: Array) -> Array:
         vectors = scaled(response.vectors(directions)[:, :, None], weights[:, None])
-        return abs2(reject(basis, vectors)).sum(0)
+        return abs2(project_out(basis, vectors)).sum(0)
 
     null = per_length(
         response, weights, directions, in_blocks(null_at, directions, 4 * weights.size)
@@ -235,4 +299,4 @@ def _spectrum(shared: tuple[Response, Array], subspace: Subspace, is_orthonormal
     values = jnp.where(
         (status == Status.INVALID_INPUT)[None], jnp.nan, 1 / (null + epsilon(null) ** 2)
     )
-    return values.reshape(*angles.shape[:-1], -1)
+    return values.reshape(*shared[1].shape[:-1], -1)

@@ -11,7 +11,7 @@ from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, respo
 from jaxdoa.checks import positive_number
 from jaxdoa.likelihood.model import batch_shape
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
-from jaxdoa.linalg.small import abs2, reject, scaled
+from jaxdoa.linalg.small import abs2, project_out, scaled
 from jaxdoa.linalg.square_roots import safe_sqrt
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.spectrum import normalized
@@ -63,7 +63,7 @@ def _distance(response: Response, trials: tuple[Subspace, Array]) -> Array:
     directions = toward(response, jnp.where(is_valid[None, None], angles, 0).swapaxes(1, 2))
     vectors = scaled(response.vectors(directions), weights[:, None])
     lengths = abs2(vectors).sum(0)
-    shares = abs2(reject(basis, vectors)).sum(0) / jnp.where(lengths > 0, lengths, 1)
+    shares = abs2(project_out(basis, vectors)).sum(0) / jnp.where(lengths > 0, lengths, 1)
     return jnp.where(is_valid, safe_sqrt(shares.mean(0)), jnp.nan)
 
 

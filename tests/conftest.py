@@ -20,16 +20,6 @@ cache._OPTIONS.clear()
 _MAX_MAPPINGS = 30_000
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _shared_programs(tmp_path_factory):
-    """The workers, and the processes that they start, compile each program once between them."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
-    with pytest.MonkeyPatch.context() as patch, cache.caching(folder, lambda: None):
-        patch.setenv("JAXDOA_CACHE_DIR", str(folder))
-        yield
-
-
 @pytest.fixture
 def compilations():
     """A list that grows whenever XLA compiles."""

@@ -16,8 +16,8 @@ UNIFORMITY = 1e-3  # Wavelengths that a sensor of a ULA may be out of place.
 # A line whose coordinates were rounded is still one: no phase moves by more than a degree.
 _STRAIGHTNESS = 1e-3  # Of its length,
 _STRAIGHT_WAVELENGTHS = 0.003  # and at most this.
-_NEARLY_STRAIGHT = 0.01
-_MAX_ALIAS_CANDIDATES = 200_000
+_NEARLY_STRAIGHT = 0.01  # Of its length. An array this thin barely sees its second angle.
+_MAX_ALIAS_CANDIDATES = 200_000  # Bounds the time that a very wide array takes to measure.
 
 
 class Layout(NamedTuple):

@@ -20,6 +20,9 @@ class SensorArray:
     (or +y, or +z, if the line is at right angles to those before). Any other array has azimuth
     and elevation. This is a pytree whose one leaf is ``positions``.
 
+    Args:
+        positions: One row for each sensor: x; or x and y; or x, y and z.
+
     >>> SensorArray([0.0, 0.5, 2.0, 3.0]).is_linear
     True
     """

@@ -25,8 +25,10 @@ def steering(
 ) -> Shaped[Array, "... M L"]:
     """The steering matrix: ``exp(+2πj p·u)`` with u pointing at the source, or a `Manifold`'s.
 
-    ``angles`` is ``(..., L)`` for a linear array and ``(..., L, 2)`` for any other, unless
-    ``elevation`` is given, which makes them azimuths ``(..., L)``.
+    Args:
+        array: A `SensorArray` or a `Manifold`.
+        angles: Degrees: ``(..., L)`` for a line or with ``elevation``, otherwise ``(..., L, 2)``.
+        elevation: A known elevation in degrees, which leaves only the azimuth.
 
     >>> import jaxdoa
     >>> steering(jaxdoa.ula(3), [30.0]).imag.round(3).ravel().tolist()
@@ -54,6 +56,12 @@ def toward(response: Response, angles: Array) -> Array:
     if isinstance(response, Modelled):
         return jnp.moveaxis(angles / jnp.broadcast_to(response.units, angles.shape), -1, 0)
     return jnp.moveaxis(directions(angles), -1, 0)
+
+
+def listed_directions(response: Response, angles: Array, real: Any) -> tuple[Response, Array]:
+    """The response in this precision, and ``(D, G)`` for `checked_angles` of any shape."""
+    response = in_precision(response, real)
+    return response, toward(response, angles.astype(real).reshape(-1, angles.shape[-1]))
 
 
 def directions(angles: Array) -> Array:

@@ -10,16 +10,24 @@ from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
 from jaxdoa.linalg.inverse import invert
-from jaxdoa.linalg.small import add_diagonal, congruence, diagonal, epsilon, matmul, pack, total
+from jaxdoa.linalg.small import (
+    add_diagonal,
+    congruence,
+    diagonal,
+    epsilon,
+    matmul,
+    pack_hermitian,
+    total,
+)
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.search.spectrum import FormNull, RatioNull, sample_form, weighted_outer_products
-from jaxdoa.subspace.screening import Screened
+from jaxdoa.subspace.normalization import NormalizedCov
 
 _STEPS = 15  # The usual number in public implementations; the peaks move little after it.
 _LEAST_NOISE = 1000  # Machine epsilons of the mean power, so that C keeps an inverse.
 
 
-def null_of(mesh: Mesh, cov: Screened) -> RatioNull:
+def null_of(mesh: Mesh, cov: NormalizedCov) -> RatioNull:
     """One over the power, after the iteration on the grid."""
     is_live = cov.is_live.astype(cov.scale.dtype)
     least = (_LEAST_NOISE * epsilon(is_live) * total(cov.powers) / total(is_live))[None]
@@ -45,12 +53,12 @@ def null_of(mesh: Mesh, cov: Screened) -> RatioNull:
     return RatioNull(*(FormNull(mesh.response, form, is_live) for form in (precision, filtered)))
 
 
-def power(cov: Screened, null: Array, gain: Array) -> Array:
+def power(cov: NormalizedCov, null: Array, gain: Array) -> Array:
     """The spectrum ``(G, B)`` where the null is ``null``, and ``aᴴ a`` is ``gain``."""
     return total(cov.is_live.astype(null.dtype))[None] / (null * gain)
 
 
 def _powers(response: Response, precision: Array, filtered: Array, directions: Array) -> Array:
-    both = jnp.concatenate([pack(precision), pack(filtered)], -1)
+    both = jnp.concatenate([pack_hermitian(precision), pack_hermitian(filtered)], -1)
     gain, output = jnp.split(sample_form(response, both, directions), 2, -1)
     return jnp.where(gain > 0, jnp.maximum(output, 0) / jnp.where(gain > 0, gain, 1) ** 2, 0)

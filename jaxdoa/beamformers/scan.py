@@ -24,12 +24,12 @@ from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.forms import form_footprint
 from jaxdoa.search.grid import search_grid
 from jaxdoa.search.mesh import Mesh, build_mesh
-from jaxdoa.search.peaks import Peaks, report
+from jaxdoa.search.peaks import Peaks, as_peaks
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.spectrum import FormNull, RatioNull
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Fit, Subspace, finish
-from jaxdoa.subspace.screening import Screened, screen
+from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 
 BEAMFORMERS: dict[str, Any] = {"bartlett": bartlett, "capon": capon, "iaa": iaa}
 
@@ -53,7 +53,7 @@ def scan_footprint(space: Space, size: int, method: str) -> Footprint:
     return Footprint(max(4 * size**2, points), points * (size if size > 16 else 8))
 
 
-def null_of(mesh: Mesh, cov: Screened, method: str) -> FormNull | RatioNull:
+def null_of(mesh: Mesh, cov: NormalizedCov, method: str) -> FormNull | RatioNull:
     """A beamformer's spectrum, as one to be minimised."""
     if method == "iaa":
         return iaa.null_of(mesh, cov)
@@ -64,7 +64,7 @@ def null_of(mesh: Mesh, cov: Screened, method: str) -> FormNull | RatioNull:
 def _scan(
     shared: tuple[Response, Extent], covariance: Array, space: Space, count: int, method: str
 ) -> tuple[Peaks, Fit]:
-    cov = screen(covariance, count)
+    cov = normalize_cov(covariance, count)
     mesh = build_mesh(space, *shared, cov.scale.dtype)
     null = null_of(mesh, cov, method)
     points, status = search_grid(space, mesh, null, count, sidelobe=jnp.inf)
@@ -79,11 +79,11 @@ def _scan(
     status = jnp.where((status == Status.OK) & ~is_clear, Status.UNRESOLVED, status)
     status = jnp.where(mesh.is_coarse, Status.COARSE_GRID, status)
     status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-    return report(mesh, points, status), finish(cov, Subspace(basis, null.weights, status), noise)
+    return as_peaks(mesh, points, status), finish(cov, Subspace(basis, null.weights, status), noise)
 
 
 def _are_sources(
-    cov: Screened, steering: Array, nulling: Array, noise: Array, share: float
+    cov: NormalizedCov, steering: Array, nulling: Array, noise: Array, share: float
 ) -> Array:
     def signal_and_noise(beams: Array) -> tuple[Array, Array]:
         in_beam = total(abs2(beams) * noise[:, None])

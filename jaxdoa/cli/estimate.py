@@ -8,9 +8,8 @@ from typing import Any
 
 from jaxdoa.cli import reading
 from jaxdoa.cli.report import as_json_line, report
-from jaxdoa.estimator import METHODS
 from jaxdoa.recordings.estimator import estimate_recording, stream_bearings
-from jaxdoa.search.peaks import SEARCHES
+from jaxdoa.recordings.options import ESTIMATE, WAVEFORMS, WINDOWS
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -25,45 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="L",
         help="how many, or auto",
     )
-    reading.add_arguments(parser)
-    add = parser.add_argument_group("the estimate").add_argument
-    add("--method", type=str.lower, choices=METHODS, default="phase2", help="default: %(default)s")
-    add("--search", type=str.lower, choices=SEARCHES, default="grid", help="default: %(default)s")
-    add("--correlated", action="store_true", help="let --method ml fit correlated sources")
-    add("--unknown-gains", action="store_true", help="let --method ml fit each sensor's gain")
-    add(
-        "--sector",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="degrees from broadside, or of azimuth",
-    )
-    add(
-        "--elevations",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="the range of elevation to search",
-    )
-    add("--elevation", type=float, metavar="DEG", help="seek the azimuth alone, at this elevation")
-    add(
-        "--smooth",
-        type=int,
-        metavar="SIZE",
-        help="smooth over a ULA's subarrays, for coherent sources",
-    )
-    add("--slowness", type=float, metavar="MAX", help="search back-azimuth and slowness, in s/km")
-    add("--intermittent", action="store_true", help="the sources take turns, as talkers do")
-    add("--window", metavar="LENGTH", help="bearings over time: seconds (0.5), or 4096samples")
-    add("--hop", metavar="LENGTH", help="start a window this often, so that they overlap")
-    add("--track", action="store_true", help="join the windows' bearings into tracks")
-    add("--pause", metavar="LENGTH", help="the longest silence that a track outlives")
-
+    reading.add_arguments(parser, ESTIMATE, WINDOWS, WAVEFORMS)
     add = parser.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print one JSON object, and nothing else")
     add("--json-lines", action="store_true", help="print each window as soon as it is complete")
-    add("--extract", type=Path, metavar="FOLDER", help="write each source's or track's waveform")
-    add("--overwrite", action="store_true", help="let --extract replace files")
     add("--compass", action="store_true", help="show bearings, clockwise from north or +y")
     add("--csv", type=Path, metavar="FILE", help="write the bearings as a table")
     add("--plot", type=Path, metavar="FILE", help="draw the spectrum, the sky or the bearings")

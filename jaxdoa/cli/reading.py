@@ -8,99 +8,25 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxdoa.recordings.formats.raw import RAW_FORMATS
-from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.options import ARRAY, FILE, PART, Options, flag
 
 _LEAST_SHOWN_SAMPLES = 2**20  # Short work needs no bar, and an error should stay the only line.
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Those that ``estimate`` and ``calibrate`` share."""
-    parser.add_argument(
-        "files",
-        nargs="+",
-        type=Path,
-        metavar="FILE",
-        help="one file, one a channel, or - for standard input",
-    )
-    group = parser.add_argument_group(
-        "the array",
-        "Lengths are in metres for real samples, with --frequency, or for --positions with a "
-        "file that gives its frequency; otherwise in wavelengths. A file that has its "
-        "geometry needs none of these.",
-    )
-    where = group.add_mutually_exclusive_group()
-    where.add_argument(
-        "--array",
-        metavar="KIND",
-        help="ula:N:SPACING, uca:N:RADIUS, ura:ROWS:COLS:SPACING, nested:A:B or coprime:P:Q",
-    )
-    where.add_argument(
-        "--positions", type=Path, metavar="FILE", help="a table, acoular's XML or StationXML"
-    )
-    where.add_argument(
-        "--manifold", type=Path, metavar="FILE", help="a table of measured responses"
-    )
-    add = group.add_argument
-    add("--units", type=_units, choices=("metres", "wavelengths"), help="overrule that")
-    add("--frequency", type=float, metavar="HZ", help="the carrier of complex samples")
-    add(
-        "--speed",
-        type=float,
-        metavar="M/S",
-        help="default: light's for complex samples, 343 for real",
-    )
-
-    add = parser.add_argument_group("the file").add_argument
-    add("--covariance", action="store_true", help="it holds a covariance, not samples")
-    add(
-        "--snapshots",
-        type=int,
-        metavar="N",
-        help="how many went into that covariance: for errors, and --sources auto",
-    )
-    add("--variable", metavar="NAME", help="which of the file's arrays, recordings or components")
-    add("--sensor-axis", type=int, metavar="AXIS", help="0 if rows are sensors, 1 if columns are")
-    add("--time-axis", type=int, metavar="AXIS", help="of a cube, whose other axes are a batch")
-    add(
-        "--channels",
-        type=_channels,
-        metavar="LIST",
-        help="in the sensors' order, from 0: 1,2,3,4 or 1-4",
-    )
-    add(
-        "--calibration",
-        type=Path,
-        metavar="FILE",
-        help="a table of gains, by which channels are divided",
-    )
-    add(
-        "--conjugate",
-        action="store_true",
-        help="the data's steering is exp(-j...): angles come out mirrored without it",
-    )
-    add(
-        "--format",
-        type=str.lower,
-        choices=tuple(RAW_FORMATS),
-        help="of raw samples, if its suffix does not say",
-    )
-    add("--file-channels", type=int, metavar="N", help="how many channels a raw file interleaves")
-    add("--planar", action="store_true", help="a raw file holds one channel after another")
-    add("--sample-rate", type=float, metavar="HZ", help="if the file does not give it")
-
-    add = parser.add_argument_group("the part of it").add_argument
-    add("--start", metavar="S", help="seconds (0.5), or 4096samples")
-    add("--duration", metavar="S", help="likewise")
-    add(
-        "--band",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="hertz; or offsets from the carrier",
-    )
-    add("--frame-size", type=int, metavar="N", help="samples to a frame of the Fourier transform")
-    add("--keep-dc", action="store_true", help="a constant in complex samples is the signal")
+def add_arguments(parser: argparse.ArgumentParser, *further_groups: str) -> None:
+    """The files, and flags for the `Options` that say how to read them, and for further groups."""
+    text = "one file, one a channel, or - for standard input"
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=text)
+    groups = {
+        name: parser.add_argument_group(name) for name in (ARRAY, FILE, PART, *further_groups)
+    }
+    parsers = {"units": {"type": _units}, "channels": {"type": _channels}}
+    for field in dataclasses.fields(Options):
+        if group := groups.get(field.metadata["group"]):
+            parsing = field.metadata["parsing"] | parsers.get(field.name, {})
+            group.add_argument(
+                flag(field.name), default=field.default, help=field.metadata["text"], **parsing
+            )
 
 
 def source_of(options: argparse.Namespace) -> Any:

@@ -14,11 +14,11 @@ from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, checked_angles, directions, steering
 from jaxdoa.checks import as_complex, checked_covariance, one_of
 from jaxdoa.likelihood.model import negative_log_likelihood
-from jaxdoa.likelihood.refine import annealed_adam, beam_powers, minimize
+from jaxdoa.likelihood.refine import annealed_adam, least_squares_powers, minimize
 from jaxdoa.shapes import Shaped
 
 UNKNOWNS = ("gains", "phases", "positions")
-_POOR_FIT = 0.2
+_POOR_FIT = 0.2  # Of the sources' log-likelihood. A right model leaves far less unexplained.
 _POSITION_UNIT = 1 / (2 * np.pi)  # Moves a phase by a radian, as a unit of the other unknowns does.
 
 
@@ -61,6 +61,20 @@ def calibrate(
 
     Phases may be of any size, but positions must start within about a quarter of a wavelength.
     A poor fit gets a warning.
+
+    Args:
+        cov: One covariance for each of the K captures.
+        array: The sensors as they are meant to be.
+        angles: Each capture's true angles, in degrees.
+        unknowns: Any of ``"gains"``, ``"phases"`` and ``"positions"``.
+        optimizer: Any optax optimizer. The default is Adam with a falling rate.
+        steps: How many of the optimizer's steps to take.
+
+    >>> import jaxdoa, numpy as np
+    >>> array, gains = jaxdoa.ula(4), np.array([1, 2, 1, 0.5])
+    >>> cov = jaxdoa.Scenario(array, [20.0]).covariance() * np.outer(gains, gains)
+    >>> np.round(2 * abs(calibrate(cov[None], array, [[20.0]]).gains)).tolist()
+    [2.0, 4.0, 2.0, 1.0]
     """
     covariance = as_complex(jnp.asarray(checked_covariance(cov, check_array(array).num_sensors)))
     known = checked_angles(array, angles, None).astype(covariance.real.dtype)
@@ -78,7 +92,9 @@ def calibrate(
         raise ValueError("calibration needs invertible covariances: no dead sensor, and N ≥ M")
     vectors = steering(array, known)
     start = _first_gains(covariance, vectors, noise, fitted)
-    powers = jax.vmap(beam_powers, (0, 0, None))(covariance, vectors * start[None, :, None], noise)
+    powers = jax.vmap(least_squares_powers, (0, 0, None))(
+        covariance, vectors * start[None, :, None], noise
+    )
     movable = jnp.arange(len(nominal)) > 0
 
     def decode(shift: dict[str, Array]) -> tuple[Array, Array, Array]:

@@ -41,10 +41,25 @@ def train_correction(
     optimizer: Any = None,
     steps: int = 200,
 ) -> Correction:
-    """Fit T so that `estimate` on ``T R Tᴴ`` gives ``angles (K, L[, 2])`` for ``cov (K, M, M)``.
+    """Fit T so that `estimate` on ``T R Tᴴ`` gives the true angles.
 
     The loss is the mean of ``ln(1 + e²)``, where e is each source's distance in degrees from the
     nearest estimate (measured in the sine, for a line), so that outliers do not steer it.
+
+    Args:
+        cov: K covariances to train on.
+        array: The sensors as they are meant to be.
+        angles: Each covariance's true angles, in degrees.
+        method: The method of `estimate` to train through.
+        optimizer: Any optax optimizer. The default is Adam with a falling rate.
+        steps: How many of the optimizer's steps to take.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(4)
+    >>> cov = jaxdoa.Scenario(array, [20.0]).covariance()
+    >>> losses = train_correction(cov[None], array, [[22.0]], "music", steps=50).losses
+    >>> bool(losses[-1] < losses[0])
+    True
     """
     covariance = as_complex(jnp.asarray(checked_covariance(cov, check_array(array).num_sensors)))
     truth = checked_angles(array, angles, None).astype(covariance.real.dtype)

@@ -15,7 +15,7 @@ from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.refine import annealed_adam, minimize
 from jaxdoa.shapes import Shaped
 
-_STIFFNESS = 100.0
+_STIFFNESS = 100.0  # Of the penalty, so that the least spacing holds to a few percent.
 
 
 class Placement(NamedTuple):
@@ -38,12 +38,26 @@ def place_sensors(
     optimizer: Any = None,
     steps: int = 400,
 ) -> Placement:
-    """Descend from ``array`` on the mean logarithm of `crb`, over a batch of scenes if given.
+    """Move sensors to where the mean logarithm of `crb` is least, over a batch of scenes if given.
 
-    Coordinates stay within ``limits = (low, high)``, in wavelengths: numbers, or one for each
-    column of the positions. A stiff penalty keeps sensors ``min_spacing`` apart, to within a few
-    percent. The bound sees only the main lobe, and so spreads sensors out at the price of higher
-    sidelobes: sweep the result at your lowest SNR before you build it.
+    The bound sees only the main lobe, and so spreads sensors out at the price of higher sidelobes:
+    sweep the result at your lowest SNR before you build it.
+
+    Args:
+        array: The sensors to start from.
+        angles: Each scene's angles, in degrees.
+        source_power: One number, ``(..., L)`` powers, or their covariance ``(..., L, L)``.
+        noise_power: One number, or ``(..., M)`` powers.
+        limits: ``(low, high)`` wavelengths: numbers, or one for each column of the positions.
+        min_spacing: A stiff penalty keeps sensors so far apart, to within a few percent.
+        model: That of `crb`.
+        optimizer: Any optax optimizer. The default is Adam with a falling rate.
+        steps: How many of the optimizer's steps to take.
+
+    >>> import jaxdoa, numpy as np
+    >>> placed = place_sensors(jaxdoa.ula(3), [0.0], 1.0, 1.0, limits=(0, 2))
+    >>> float(np.ptp(placed.array.positions).round(1))
+    2.0
     """
     start = jnp.asarray(check_array(array).positions)
     low, high = (np.broadcast_to(np.asarray(limit, float), start.shape) for limit in limits)

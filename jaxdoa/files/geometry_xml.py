@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxdoa.files.stations import Code, Epoch, Instrument, seconds_of
+from jaxdoa.files.stations import Epoch, Instrument, StationCode, seconds_of
 from jaxdoa.files.text import parse_number
 
 _PLACE = ("Latitude", "Longitude", "Elevation")
@@ -18,7 +18,7 @@ _PARTS = ("Real", "Imaginary")
 class Site(NamedTuple):
     """Where a station or one of its channels was, and when."""
 
-    code: Code
+    code: StationCode
     place: tuple[float, ...]  # Latitude, longitude and height.
     epoch: Epoch
     instrument: Instrument
@@ -63,7 +63,9 @@ def sites(path: Path, root: ElementTree.Element) -> list[Site]:
     found = []
     for network in root.iter("Network"):
         for station in network.iter("Station"):
-            code = Code(network.get("code", "").upper() or None, station.get("code", "").upper())
+            code = StationCode(
+                network.get("code", "").upper() or None, station.get("code", "").upper()
+            )
             place = _place(path, code, station)
             found.append(Site(code, place, _epoch(path, station), Instrument()))
             for channel in station.iter("Channel"):
@@ -77,7 +79,7 @@ def sites(path: Path, root: ElementTree.Element) -> list[Site]:
     return found
 
 
-def _place(path: Path, code: Code, element: ElementTree.Element) -> tuple[float, ...]:
+def _place(path: Path, code: StationCode, element: ElementTree.Element) -> tuple[float, ...]:
     return tuple(_number(path, element.findtext(x), f"{code.station}'s {x}") for x in _PLACE)
 
 

@@ -1,4 +1,4 @@
-"""Write files so that none is ever half there, and users' text so that it stays text."""
+"""Format results as JSON, CSV and aligned tables, in which users' text stays text."""
 
 import csv
 import io

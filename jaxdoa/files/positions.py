@@ -15,7 +15,7 @@ from jaxdoa.files.cells import is_word, number_in
 from jaxdoa.files.coordinates import RELEVANT, coordinates_in, looks_like_degrees, upright
 from jaxdoa.files.geodesy import local_positions
 from jaxdoa.files.rows import Wanted, rows_for, station_codes
-from jaxdoa.files.stations import Code, Instrument, instrument_gains, matching
+from jaxdoa.files.stations import Instrument, StationCode, instrument_gains, matching
 from jaxdoa.files.table import Table, quoted, read_table
 from jaxdoa.files.text import parse_number, read_text
 from jaxdoa.shapes import Shaped
@@ -40,6 +40,12 @@ def load_positions(path: str | os.PathLike[str]) -> Shaped[np.ndarray, "M [D]"]:
     ``x (mm)``, the result is in metres; otherwise the numbers are as written. Latitudes and
     longitudes become metres east, north and up. Rows that are numbered by a column ``channel``
     come in that order.
+
+    Args:
+        path: The file.
+
+    >>> load_positions("microphones.csv")[0].round(3).tolist()
+    [0.023, 0.023]
     """
     return read_positions(Path(path)).positions
 
@@ -107,12 +113,14 @@ def _instruments(table: Table) -> list[Instrument]:
     return list(map(Instrument, reals("azimuth"), reals("dip"), reals("gain"), units))
 
 
-def _gains(path: Path, wanted: Wanted, rows: list[tuple[Code, Instrument]]) -> np.ndarray | None:
+def _gains(
+    path: Path, wanted: Wanted, rows: list[tuple[StationCode, Instrument]]
+) -> np.ndarray | None:
     if not wanted.stations:
         return None
     # Another component's row gives the station's place, but says nothing of this instrument.
     instruments = [
-        instrument if code.channel in (None, Code.of(station).channel) else Instrument()
+        instrument if code.channel in (None, StationCode.of(station).channel) else Instrument()
         for station, (code, instrument) in zip(wanted.stations, rows, strict=True)
     ]
     gains, notes = instrument_gains(wanted.stations, instruments)

@@ -17,6 +17,12 @@ def load_manifold(path: str | os.PathLike[str]) -> Manifold:
     """Measured responses: a row a direction, with its one or two angles and then each sensor's.
 
     An arc across zero, written as 300 to 359 and 0 to 60, has limits that run on past 360.
+
+    Args:
+        path: A text table.
+
+    >>> load_manifold("responses.txt").num_sensors
+    5
     """
     table = read_table(Path(path))
     directions = _direction_columns(table)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdoa.files.cells import is_word
 from jaxdoa.files.headings import LABELS
-from jaxdoa.files.stations import Code, Epoch, matching, seconds_of
+from jaxdoa.files.stations import Epoch, StationCode, matching, seconds_of
 from jaxdoa.files.table import Column, Table, quoted
 
 
@@ -50,9 +50,9 @@ def rows_for(table: Table, values: np.ndarray, wanted: Wanted, are_places: bool)
     return Rows(rows)
 
 
-def station_codes(table: Table, stations: Sequence[str]) -> list[Code]:
+def station_codes(table: Table, stations: Sequence[str]) -> list[StationCode]:
     """Each row's, if some column names the stations."""
-    known = {Code.of(station).station for station in stations}
+    known = {StationCode.of(station).station for station in stations}
     names = [x for x in table.columns if x.name in LABELS or all(map(is_word, x.cells))]
     names = [x for x in names if x.name not in ("network", "channel", "remark") and all(x.cells)]
 
@@ -66,7 +66,7 @@ def station_codes(table: Table, stations: Sequence[str]) -> list[Code]:
     is_key = column.name == "station" or len(set(column.cells)) == len(column.cells)
     if not ((is_words and is_key) or (known and matches(column) == len(known))):
         return []
-    codes = [Code.of(cell, known) for cell in column.cells]
+    codes = [StationCode.of(cell, known) for cell in column.cells]
     for name, longest in (("network", 8), ("location", 2), ("channel", 3)):
         other = table.find(name)
         is_code = other and other is not column and max(map(len, other.cells)) <= longest

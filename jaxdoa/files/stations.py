@@ -14,7 +14,7 @@ _PREFIXES = {"NM": ("M", 1e-9), "UM": ("M", 1e-6), "MM": ("M", 1e-3), "CM": ("M"
 _PREFIXES |= {"HPA": ("PA", 100), "KPA": ("PA", 1e3), "MBAR": ("PA", 100)}
 
 
-class Code(NamedTuple):
+class StationCode(NamedTuple):
     """In capitals. A part that is None was not given, and matches any."""
 
     network: str | None
@@ -23,7 +23,7 @@ class Code(NamedTuple):
     channel: str | None = None
 
     @classmethod
-    def of(cls, text: str, stations: Collection[str] = ()) -> "Code":
+    def of(cls, text: str, stations: Collection[str] = ()) -> "StationCode":
         """From ``NET.STA.LOC.CHA``, or as much of it as starts with NET or one of ``stations``."""
         parts = text.upper().split(".")[:4]
         if len(parts) == 1 or (len(parts) < 4 and parts[0] in stations):
@@ -33,7 +33,7 @@ class Code(NamedTuple):
             code = code.with_part(name, part)
         return code
 
-    def with_part(self, name: str, text: str) -> "Code":
+    def with_part(self, name: str, text: str) -> "StationCode":
         """A blank location is written in several ways, and spreadsheets turn 01 into 1."""
         text = text.upper().strip(" -")
         if name == "location":
@@ -55,14 +55,14 @@ def matching(
     path: Path,
     stations: Sequence[str],
     time: float | None,
-    codes: Sequence[Code],
+    codes: Sequence[StationCode],
     epochs: Sequence[Epoch],
     values: np.ndarray,
 ) -> list[int]:
     """For each ``NET.STA.LOC.CHA``, the row that has the most of that code at that time."""
     found = []
     for station in stations:
-        own = Code.of(station)
+        own = StationCode.of(station)
         rows = [
             row
             for row, code in enumerate(codes)
@@ -120,7 +120,7 @@ def _polarities(
     for row, (station, own) in enumerate(zip(stations, instruments, strict=True)):
         if own.dip is None:
             continue
-        if (Code.of(station).channel or "")[1:2] == "D":  # Pressure has a sign, but no axis.
+        if (StationCode.of(station).channel or "")[1:2] == "D":  # Pressure has a sign, but no axis.
             signs[row] = -1 if own.dip > 0 else 1
             continue
         azimuth, dip = np.deg2rad([own.azimuth or 0, own.dip])

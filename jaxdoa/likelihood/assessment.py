@@ -12,11 +12,11 @@ from jaxdoa.arrays.responses import Response
 from jaxdoa.arrays.steering import Sensors, check_sensors
 from jaxdoa.checks import as_array, checked_covariance
 from jaxdoa.likelihood.bounds import regular_inverse
-from jaxdoa.likelihood.evidence import (
+from jaxdoa.likelihood.goodness_of_fit import (
+    detection_threshold,
     fits_poorly,
     is_elsewhere,
     is_silent,
-    least_evidence,
     misfit_factor,
     rival_start,
 )
@@ -28,9 +28,9 @@ from jaxdoa.likelihood.scoring import (
     Descent,
     Guess,
     Problem,
+    as_guess,
+    as_vector,
     descend,
-    pack,
-    unpack,
     whitened_model,
 )
 from jaxdoa.likelihood.starts import guess_at
@@ -53,11 +53,11 @@ from jaxdoa.search.region import holds_aliases
 from jaxdoa.shapes import Covariances, FoundAngles, Shaped
 from jaxdoa.status import Status, first_that_holds, is_ok
 from jaxdoa.subspace.alternating import initial_noise
-from jaxdoa.subspace.screening import screen
+from jaxdoa.subspace.normalization import normalize_cov
 from jaxdoa.subspace.stopping import Stopping
 
-_FIT_STEPS = 16
-_TEST_STEPS = 6
+_FIT_STEPS = 16  # The fit starts at an estimate, and so has not far to go.
+_TEST_STEPS = 6  # A rival's fit is only compared with the first, and need not settle.
 _SETTLED = 0.1  # Of a standard error.
 _LEAST_LEAD = 6.0  # Over a rival direction, as a χ²: odds of twenty to one.
 _PLAIN_POWER = 8.0  # Standard errors above zero, from which a source needs no further test.
@@ -156,38 +156,69 @@ def _assess(
     has_aliases: bool,
 ) -> Assessment:
     shared, (covariance, angles, given_status, snapshots) = lax.stop_gradient((shared, trials))
-    cov = screen(covariance, len(angles) if assumed.correlated else 1)
-    real = cov.scale.dtype
-    is_valid = cov.is_valid & jnp.isfinite(angles).reshape(-1, len(snapshots)).all(0)
-    is_valid &= (snapshots > 0) & jnp.isfinite(snapshots)
-    snapshots = jnp.where(is_valid, snapshots, 1).astype(real)
-    mesh = build_mesh(space, *shared, real)
-    problem = Problem(mesh, cov, snapshots)
-
+    problem, is_valid = _checked_problem(shared, covariance, angles, snapshots, space, assumed)
+    (mesh, cov, snapshots), real = problem, problem.snapshots.dtype
     noise = jnp.where(cov.is_live, initial_noise(cov), 1)
     start = guess_at(problem, points_of(mesh, angles), noise, *assumed)
     tolerance = jnp.maximum(_SETTLED * lax.rsqrt(snapshots), 1e-4)
     fit = descend(problem, start, Stopping(tolerance, jnp.int32(_FIT_STEPS)))
     misfit = misfit_factor(problem, fit.guess)
     variances = _variances(problem, fit) * (misfit / snapshots)[None]
-    std = _standard_errors(mesh, angles.astype(real), fit.guess, unpack(variances, fit.guess))
+    std = _standard_errors(mesh, angles.astype(real), fit.guess, as_guess(variances, fit.guess))
 
     if assumed.correlated:
-        evidence, has_rival = (
+        likelihood_ratio, has_rival = (
             snapshots * abs2(fit.score.strength.clip(0).min(0)) / misfit,
             ~is_valid,
         )
         powers = _correlated_powers(problem, fit)
     else:
-        spread = unpack(variances, fit.guess).log_powers
-        evidence, has_rival = _tests(problem, fit, spread, misfit, tolerance, given_status)
+        spread = as_guess(variances, fit.guess).log_powers
+        likelihood_ratio, has_rival = _tests(problem, fit, spread, misfit, tolerance, given_status)
         powers = jnp.exp(fit.guess.log_powers)
 
-    is_real = evidence > least_evidence(mesh)
-    stands = (given_status == Status.AMBIGUOUS) | (given_status == Status.COARSE_GRID)
     # The search looks for the aliases of clear peaks only.
     has_rival |= has_aliases & (given_status == Status.UNRESOLVED)
-    status = first_that_holds(
+    status = _status(problem, fit, std, likelihood_ratio, has_rival, given_status, is_valid)
+    gains = jnp.exp(fit.guess.log_gains) if assumed.unknown_gains else jnp.ones_like(noise)
+    found: Any = in_users_order(std), powers * cov.scale[None], gains, misfit
+    invalid: Any = (jnp.nan,) * len(found)
+    std, powers, gains, misfit = select(is_valid, found, invalid)
+    return Assessment(std, powers, gains, status, misfit)
+
+
+def _checked_problem(
+    shared: tuple[Response, Extent],
+    covariance: Array,
+    angles: Array,
+    snapshots: Array,
+    space: Space,
+    assumed: Assumptions,
+) -> tuple[Problem, Array]:
+    """What is to be fitted, and which trials are valid."""
+    cov = normalize_cov(covariance, len(angles) if assumed.correlated else 1)
+    real = cov.scale.dtype
+    is_valid = cov.is_valid & jnp.isfinite(angles).reshape(-1, len(snapshots)).all(0)
+    is_valid &= (snapshots > 0) & jnp.isfinite(snapshots)
+    snapshots = jnp.where(is_valid, snapshots, 1).astype(real)
+    mesh = build_mesh(space, *shared, real)
+    return Problem(mesh, cov, snapshots), is_valid
+
+
+def _status(
+    problem: Problem,
+    fit: Descent,
+    std: Array,
+    likelihood_ratio: Array,
+    has_rival: Array,
+    given_status: Array,
+    is_valid: Array,
+) -> Array:
+    """The gravest fault that a trial has. The ratio is that for its weakest source, as a χ²."""
+    mesh = problem.mesh
+    is_real = likelihood_ratio > detection_threshold(mesh)
+    stands = (given_status == Status.AMBIGUOUS) | (given_status == Status.COARSE_GRID)
+    return first_that_holds(
         (~is_valid, Status.INVALID_INPUT),
         (~is_real & is_silent(problem, fit), Status.NO_SIGNAL),
         (stands, given_status),
@@ -197,11 +228,6 @@ def _assess(
         (has_rival, Status.AMBIGUOUS),
         (is_imprecise(mesh.chart, fit.guess.points, std), Status.UNCERTAIN),
     )
-    gains = jnp.exp(fit.guess.log_gains) if assumed.unknown_gains else jnp.ones_like(noise)
-    found: Any = in_users_order(std), powers * cov.scale[None], gains, misfit
-    invalid: Any = (jnp.nan,) * len(found)
-    std, powers, gains, misfit = select(is_valid, found, invalid)
-    return Assessment(std, powers, gains, status, misfit)
 
 
 def _variances(problem: Problem, fit: Descent) -> Array:
@@ -209,9 +235,9 @@ def _variances(problem: Problem, fit: Descent) -> Array:
 
     A noise power near zero has a logarithm that the data do not fix, which is no fault.
     """
-    like = unpack(jnp.zeros_like(fit.score.gradient), fit.guess)
+    like = as_guess(jnp.zeros_like(fit.score.gradient), fit.guess)
     ridge = jnp.where(problem.cov.is_live, 1e-6, 1).astype(like.log_noise.dtype)
-    fisher = add_diagonal(fit.score.fisher, pack(like._replace(log_noise=ridge)))
+    fisher = add_diagonal(fit.score.fisher, as_vector(like._replace(log_noise=ridge)))
     return diagonal(regular_inverse(fisher))
 
 
@@ -247,7 +273,7 @@ def _tests(
         return weight * (other.score.cost - fit.score.cost), other.guess.points
 
     starts = jax.tree.map(paired, (fewer, is_in_doubt), (rival, is_threat))
-    (evidence, lead), (_, points) = lax.map(refit, starts)
+    (likelihood_ratio, lead), (_, points) = lax.map(refit, starts)
     differs = is_elsewhere(mesh, points, fit.guess.points) | is_elsewhere(
         mesh, fit.guess.points, points
     )
@@ -257,4 +283,4 @@ def _tests(
         mesh.response.vectors(mesh.chart.frame(x).direction) for x in (fit.guess.points, points)
     )
     likeness = abs2(total(old.conj() * new)) / (total(abs2(old)) * total(abs2(new)))
-    return evidence, has_rival & ~((status == Status.OK) & (likeness > 0.9999).all(0))
+    return likelihood_ratio, has_rival & ~((status == Status.OK) & (likeness > 0.9999).all(0))

@@ -39,8 +39,8 @@ from jaxdoa.shapes import Angles, FoundAngles, Shaped
 
 MODELS = ("stochastic", "uncorrelated", "deterministic")
 
-# A variance that nuisance parameters inflate by 1 / (this many roundings) has no digits left.
-_SINGULAR_ROUNDINGS = 100
+# A variance that nuisance parameters inflate by 1 / (this many epsilons) has no digits left.
+_SINGULAR_EPSILONS = 100
 
 
 def crb(
@@ -97,8 +97,16 @@ def music_variance(
 ) -> FoundAngles:
     """The variance of MUSIC's angles for many snapshots, in degrees² (Stoica and Nehorai 1989).
 
-    The arguments are those of `crb`. With unequal noise it is the variance of MUSIC on data that
-    are whitened by the true powers, as from `whitened_subspace`; plain MUSIC is then biased.
+    With unequal noise it is the variance of MUSIC on data that are whitened by the true powers, as
+    from `whitened_subspace`; plain MUSIC is then biased.
+
+    Args:
+        array: A `SensorArray` or a `Manifold`.
+        angles: Degrees: ``(..., L)`` for a line or with ``elevation``, otherwise ``(..., L, 2)``.
+        source_power: One number, ``(..., L)`` powers, or their covariance ``(..., L, L)``.
+        noise_power: One number, or ``(..., M)`` powers.
+        num_snapshots: N, the number of independent snapshots.
+        elevation: A known elevation in degrees, which leaves only the azimuth.
 
     >>> import jaxdoa
     >>> round(float(music_variance(jaxdoa.ula(8), [0.0], 1.0, 1.0, 100)[0]) ** 0.5, 4)
@@ -156,7 +164,7 @@ def regular_inverse(fisher: Array) -> Array:
     """The inverse of an information matrix; infinite where rounding leaves it no digits."""
     inverse, log_determinant = invert(fisher)
     inflation = (diagonal(inverse) * diagonal(fisher)).max(0)
-    has_digits = inflation * _SINGULAR_ROUNDINGS * epsilon(fisher) < 1
+    has_digits = inflation * _SINGULAR_EPSILONS * epsilon(fisher) < 1
     return jnp.where((jnp.isfinite(log_determinant) & has_digits)[None, None], inverse, jnp.inf)
 
 

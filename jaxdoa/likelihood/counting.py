@@ -28,14 +28,14 @@ from jaxdoa.linalg.small import (
 )
 from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.subspace.alternating import initial_noise
-from jaxdoa.subspace.screening import screen
+from jaxdoa.subspace.normalization import normalize_cov
 
-_MAX_STEPS = 200
-_SETTLED_NATS = 0.01
+_MAX_STEPS = 200  # For each count. A noise power that is bound for zero would creep on.
+_SETTLED_NATS = 0.01  # Far below the penalty for a source, which is several nats.
 # A bound that is too low only costs steps, so rounding is allowed for generously.
 _ROUNDING = 8  # Machine epsilons in a canonical correlation, for each unit of condition number.
-_MOST_CORRELATION = 0.9999
-_SAFE_SHARE = 0.98
+_MOST_CORRELATION = 0.9999  # Keeps the logarithm finite, and can only lower the bound.
+_SAFE_SHARE = 0.98  # A margin, so that rounding cannot lift the bound above the misfit.
 
 
 def count_sources(
@@ -47,6 +47,10 @@ def count_sources(
     ``B Bᴴ + Q``, with k columns in B and any diagonal Q, and charges ``ln(N) / 2`` for each of the
     ``k (2M - k)`` further parameters. It counts at most ``M - √M``, beyond which that model fits
     anything, and coherent sources count as one. A count has no derivative.
+
+    Args:
+        cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
+        num_snapshots: N, which must be at least M.
 
     >>> import numpy as np
     >>> int(count_sources(np.diag([1.0, 1, 20, 50]) + 3 * np.ones((4, 4)), 500))
@@ -84,7 +88,7 @@ class _Search(NamedTuple):
 
 def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:
     trials = lax.stop_gradient(trials)
-    cov = screen(trials[0], num_sources=1)
+    cov = normalize_cov(trials[0], num_sources=1)
     size, snapshots = len(cov.powers), trials[1].astype(cov.scale.dtype)
     live = cov.is_live.sum(0, dtype=cov.scale.dtype)
     is_valid = cov.is_valid & (snapshots >= live) & jnp.isfinite(snapshots)
@@ -92,7 +96,7 @@ def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:
     # Loading hides rounding; a dead sensor becomes an independent one, which costs nothing.
     loading = 32 * size**0.5 * epsilon(live) * cov.powers
     matrix = add_diagonal(cov.matrix, jnp.where(cov.is_live, loading, 1))
-    start = initial_noise(screen(matrix, 1)) * diagonal(matrix).max(0)[None]
+    start = initial_noise(normalize_cov(matrix, 1)) * diagonal(matrix).max(0)[None]
 
     counts = np.arange(max(1, math.floor(size - size**0.5 + 1e-3)) + 1, dtype=live.dtype)[:, None]
     is_possible = counts <= jnp.maximum(1, live - jnp.sqrt(live) + 1e-3)[None]
@@ -103,7 +107,7 @@ def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:
         least, jnp.zeros_like(least, bool), start, live + jnp.inf, jnp.zeros_like(live)
     )
     given = None, trials_first(trial), trials_first(search), jnp.int32(len(counts) * _MAX_STEPS)
-    ended = iterate_pooled(lambda x: x, _advance, *given, live.shape, 16 * size**2).state
+    ended = iterate_pooled(_advance, *given, 16 * size**2).state
     return jnp.where(is_valid, _favourite(trial, ended.least.T), -1)
 
 

@@ -19,8 +19,8 @@ from jaxdoa.linalg.small import (
     identity,
     matmul,
     orthonormalize,
+    project_out,
     projected_diagonal,
-    reject,
     row_powers,
     row_products,
     scaled,
@@ -79,12 +79,13 @@ def uncorrelated_score(
     cross = 2 * (solved_x * solved_y.conj()).real
 
     residual = diagonal(solve(adjoint(solve(whitened))))
-    echo = matmul(whitened, filters)
-    heard = 2 * total((jnp.tile(echo, (1, repeats, 1)).conj() * solved_x).real)
+    r_filters = matmul(whitened, filters)  # R C⁻¹ S
+    # 2 Re xᴴ C⁻¹ R C⁻¹ y, for each parameter.
+    x_r_y = 2 * total((jnp.tile(r_filters, (1, repeats, 1)).conj() * solved_x).real)
     score = Score(
         # As a residual plus a penalty, tr(C⁻¹ R) is never made too small by inexact filters.
-        log_determinant + total(residual) + total(heard[-count:]),
-        jnp.concatenate([2 * diagonal(yx) - heard, diagonal(precision) - residual]),
+        log_determinant + total(residual) + total(x_r_y[-count:]),
+        jnp.concatenate([2 * diagonal(yx) - x_r_y, diagonal(precision) - residual]),
         _blocks(signal, cross, abs2(precision)),
         1 / diagonal(inner) - 1,
     )
@@ -96,7 +97,7 @@ def uncorrelated_score(
     twice = matmul(through_y[:, :count], adjoint(sources))  # S Sᴴ C⁻¹ S Sᴴ
     among = 2 * (abs2(explained) + (twice * precision.conj()).real)
     with_noise = 2 * (precision * explained.conj()).real
-    gradient = 2 * (diagonal(explained) - row_products(sources, solve(echo)))
+    gradient = 2 * (diagonal(explained) - row_products(sources, solve(r_filters)))
     return score._replace(
         gradient=jnp.concatenate([score.gradient, gradient]),
         fisher=_blocks(score.fisher, jnp.concatenate([with_signal, with_noise], axis=1), among),
@@ -109,13 +110,13 @@ def correlated_score(
     """For a Hermitian P, at its best value: angles, noise and gains remain."""
     basis, unmix = orthonormalize(steering)
     count = basis.shape[1]
-    echo = matmul(whitened, basis)
-    inside = matmul(adjoint(basis), echo)
+    r_basis = matmul(whitened, basis)  # R U
+    inside = matmul(adjoint(basis), r_basis)
     inverse, log_determinant = invert(inside)
     loads = matmul(inside - identity(count), adjoint(unmix))  # T P
     fisher = correlated_fisher(basis, slopes, loads, inverse, steering if with_gains else None)
 
-    leak = matmul(reject(basis, echo), inverse)
+    leak = matmul(project_out(basis, r_basis), inverse)
     pull = matmul(leak, loads)
     angle_gradient = -2 * total((slopes.conj() * _per_angle(pull, slopes, 1)).real)
     gain_gradient = [-2 * row_products(pull, steering)] if with_gains else []
@@ -141,7 +142,7 @@ def correlated_fisher(
     weighted = matmul(inverse, loads)
     filters = matmul(basis, weighted)  # C⁻¹ A P
     signal = deterministic_fisher(basis, slopes, matmul(adjoint(loads), weighted), steering)
-    cross = 2 * (reject(basis, slopes) * _per_angle(filters, slopes, 1).conj()).real
+    cross = 2 * (project_out(basis, slopes) * _per_angle(filters, slopes, 1).conj()).real
     within = matmul(basis, matmul(inverse, adjoint(basis)))
     count = slopes.shape[1]
     noise = abs2(projector) + 2 * (projector * within.conj()).real
@@ -157,7 +158,7 @@ def deterministic_fisher(
     basis: Array, slopes: Array, covariance: Array, steering: Array | None = None
 ) -> Array:
     """Over angles and, given ``steering``, log gains, for waveforms of sample covariance P."""
-    outside = reject(basis, slopes)
+    outside = project_out(basis, slopes)
     tiled = _per_angle(_per_angle(covariance, slopes, 0), slopes, 1)
     angles = 2 * (matmul(adjoint(outside), outside) * tiled.conj()).real
     if steering is None:

@@ -19,10 +19,10 @@ from jaxdoa.likelihood.scoring import (
     Descent,
     Guess,
     Problem,
+    as_guess,
+    as_vector,
     evaluate,
     held,
-    pack,
-    unpack,
 )
 from jaxdoa.likelihood.starts import nearby_starts, starting_points
 from jaxdoa.linalg.batching.trials import map_trials
@@ -31,12 +31,12 @@ from jaxdoa.linalg.small import abs2, diagonal, identity, scaled
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.charts import Line, separation
 from jaxdoa.search.mesh import build_mesh
-from jaxdoa.search.peaks import Peaks, points_of, report
+from jaxdoa.search.peaks import Peaks, as_peaks, points_of
 from jaxdoa.search.plan import Extent, Search, Space
-from jaxdoa.search.shortlist import comes_round
+from jaxdoa.search.shortlist import is_grating_lobe
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Fit, finish, from_users_units, whiten
-from jaxdoa.subspace.screening import screen
+from jaxdoa.subspace.normalization import normalize_cov
 from jaxdoa.subspace.spans import spanned
 from jaxdoa.subspace.stopping import Stopping
 
@@ -88,7 +88,7 @@ def _maximize(
     covariance, start, noise = trials
     size = len(noise)
     mesh = build_mesh(space, *shared[:2], noise.dtype)
-    cov = screen(covariance, len(start.angles))
+    cov = normalize_cov(covariance, len(start.angles))
     noise = from_users_units(cov, noise)
     problem = Problem(mesh, cov, jnp.full_like(cov.scale, _FIRST_SNAPSHOTS))
     frozen, angles, noise, stopping = lax.stop_gradient((problem, start.angles, noise, shared[2]))
@@ -100,10 +100,10 @@ def _maximize(
     effort = NO_RESTARTS if is_local else effort_for(count, size)
     best, snapshots = best_descent(frozen, starts, noise, stopping, assumed, effort)
     problem = problem._replace(snapshots=snapshots)
-    solution = implicit_solution(_stationary, pack(best.guess), (problem, best.guess))
-    points, _, log_noise, _ = unpack(solution, best.guess)
+    solution = implicit_solution(_stationary, as_vector(best.guess), (problem, best.guess))
+    points, _, log_noise, _ = as_guess(solution, best.guess)
     is_cleared = (start.status == Status.AMBIGUOUS) & (not keeps_rivals)
-    peaks = report(mesh, points, _status(frozen, best, jnp.where(is_cleared, 0, start.status)))
+    peaks = as_peaks(mesh, points, _status(frozen, best, jnp.where(is_cleared, 0, start.status)))
     subspace: Any = None
     if is_local:
         weights = whiten(cov, jnp.exp(log_noise))[1]
@@ -114,7 +114,7 @@ def _maximize(
 
 def _stationary(unknowns: Array, given: tuple[Problem, Guess]) -> Array:
     problem, like = given
-    guess = unpack(unknowns, like)
+    guess = as_guess(unknowns, like)
     gradient = evaluate(problem, guess).gradient
     return jnp.where(held(*lax.stop_gradient((problem, guess, gradient))), 0, gradient)
 
@@ -123,22 +123,22 @@ def _status(problem: Problem, best: Descent, start_status: Array) -> Array:
     """Every source must stand out of the noise, apart from the others and inside the sector."""
     mesh, guess, score = problem.mesh, best.guess, best.score
     count, snapshots = guess.points.shape[1], implied_snapshots(problem, best)
-    is_heard = (score.strength > 0) & (snapshots[None] * abs2(score.strength) > SIGNIFICANT)
+    is_detected = (score.strength > 0) & (snapshots[None] * abs2(score.strength) > SIGNIFICANT)
 
     direction = mesh.chart.frame(guess.points).direction
     apart = separation(mesh.chart, direction[:, :, None], direction[:, None]) * mesh.aperture**2
     is_distinct = ((apart > 0.01**2) | identity(count)).all(0)
-    push = unpack(abs2(score.gradient) / (diagonal(score.fisher) + 1e-30), guess).points
+    push = as_guess(abs2(score.gradient) / (diagonal(score.fisher) + 1e-30), guess).points
     is_inside = ~mesh.chart.is_pinned(guess.points) | (snapshots[None, None] * push < SIGNIFICANT)
 
-    is_clear = (is_heard & is_distinct & is_inside.all(0)).all(0)
+    is_clear = (is_detected & is_distinct & is_inside.all(0)).all(0)
     status = jnp.where(best.has_converged, Status.OK, Status.NOT_CONVERGED)
     status = jnp.where(is_clear, status, Status.UNRESOLVED).astype(jnp.int32)
     if isinstance(mesh.chart, Line):
         # Where the sector's ends look alike, a descent that stops at one may belong at the other.
         positions = mesh.response[0]
         turns = (positions - positions[:1]) * (mesh.chart.high - mesh.chart.low)
-        ends_meet = comes_round(turns[:, 0])
+        ends_meet = is_grating_lobe(turns[:, 0])
         is_at_end = mesh.chart.is_on_rim(guess.points).any(0)
         status = jnp.where(ends_meet & is_at_end, jnp.int32(Status.AMBIGUOUS), status)
     is_mendable = (start_status == Status.OK) | (start_status == Status.UNRESOLVED)

@@ -106,8 +106,16 @@ def negative_log_likelihood(
     """``ln det C + tr(C⁻¹ R)`` for ``C = G A P Aᴴ Gᴴ + Q``: what ``method="ml"`` minimises.
 
     That is the Gaussian negative log-likelihood of one snapshot, less a constant. It has the batch
-    shape, and is differentiable in every argument. ``gains (..., M)`` are the complex diagonal of
-    G; the other arguments are as for `crb`. A sensor whose noise power is zero is left out.
+    shape, and is differentiable in every argument.
+
+    Args:
+        cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
+        array: A `SensorArray` or a `Manifold`.
+        angles: Degrees: ``(..., L)`` for a line or with ``elevation``, otherwise ``(..., L, 2)``.
+        source_power: One number, ``(..., L)`` powers, or their covariance ``(..., L, L)``.
+        noise_power: One number, or ``(..., M)`` powers. A sensor whose power is zero is left out.
+        gains: ``(..., M)``, the complex diagonal of G. By default they are ones.
+        elevation: A known elevation in degrees, which leaves only the azimuth.
 
     >>> import jaxdoa, numpy as np
     >>> float(negative_log_likelihood(np.eye(4), jaxdoa.ula(4), [10.0], 0.0, 1.0))

@@ -13,8 +13,8 @@ from jaxdoa.likelihood.scoring import (
     Guess,
     Problem,
     cost_rounding,
+    degrees_of_freedom,
     descend,
-    spare_dimensions,
     unscored,
 )
 from jaxdoa.likelihood.starts import guess_at, scattered, with_modest_noise
@@ -142,5 +142,5 @@ def implied_snapshots(problem: Problem, fit: Descent) -> Array:
     live = cov.is_live.sum(0, dtype=cov.scale.dtype)
     misfit = fit.score.cost - live - invert(add_diagonal(cov.matrix, 1.0 * ~cov.is_live))[1]
     least = cost_rounding(cov, fit.guess)
-    snapshots = spare_dimensions(cov, fit.guess) / (2 * jnp.maximum(misfit, least))
+    snapshots = degrees_of_freedom(cov, fit.guess) / (2 * jnp.maximum(misfit, least))
     return jnp.where(jnp.isfinite(misfit), snapshots, 1)

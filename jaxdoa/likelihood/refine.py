@@ -82,10 +82,24 @@ def refine(
 ) -> Refined:
     """Minimise `negative_log_likelihood` over angles, uncorrelated source powers and noise.
 
-    ``angles`` and ``noise`` are the start, as from `estimate`. ``optimizer`` is any optax
-    optimizer, by default Adam; each trial gets its own state. It sees logarithms of powers, and
-    angles in units of their one-snapshot standard deviation, so one rate suits every scenario.
-    Each new optimizer object is compiled for, so make yours once.
+    The optimizer sees logarithms of powers, and angles in units of their one-snapshot standard
+    deviation, so one rate suits every scenario. Each trial gets its own state.
+
+    Args:
+        cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
+        array: A `SensorArray`.
+        angles: The angles to start from, as from `estimate`.
+        noise: The noise powers to start from, ``(..., M)``.
+        optimizer: Any optax optimizer, by default Adam. Each new object is compiled for, so make
+            yours once.
+        steps: How many of the optimizer's steps to take.
+        elevation: A known elevation in degrees, which leaves only the azimuth.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(8)
+    >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
+    >>> np.round(refine(cov, array, [-3.4, 6.4], np.ones(8) * 5).angles).tolist()
+    [-3.0, 6.0]
     """
     covariance = as_complex(as_numbers(checked_covariance(cov, check_array(array).num_sensors)))
     start = checked_model(array, angles, 1.0, noise, elevation)
@@ -150,7 +164,7 @@ def _refine_each(optimizer: Any, steps: int, shared: Any, trials: Any) -> Refine
     return jax.vmap(on_trial)(*trials)
 
 
-def beam_powers(covariance: Array, vectors: Array, noise: Array) -> Array:
+def least_squares_powers(covariance: Array, vectors: Array, noise: Array) -> Array:
     """Rough source powers ``(L,)``: least squares on the whitened covariance."""
     weights = jnp.where(noise > 0, lax.rsqrt(noise), 0)
     with jax.default_matmul_precision("highest"):
@@ -169,7 +183,7 @@ def _refine_one(
     steps: int,
     elevation: float | None,
 ) -> Refined:
-    powers = beam_powers(covariance, steering(array, angles, elevation=elevation), noise)
+    powers = least_squares_powers(covariance, steering(array, angles, elevation=elevation), noise)
     audible = jnp.where(noise > 0, noise, noise.max() / epsilon(noise))
     variance = crb(array, angles, powers, audible, 1, "uncorrelated", elevation=elevation)
     unit = jnp.nan_to_num(jnp.minimum(jnp.sqrt(variance), _WIDEST_UNIT), nan=1.0)

@@ -20,7 +20,7 @@ from jaxdoa.linalg.small import (
     indices,
     matmul,
     matvec,
-    pack,
+    pack_hermitian,
     scaled,
     total,
 )
@@ -53,7 +53,7 @@ def sensor_weights(problem: Problem, guess: Guess) -> Array:
 def on_grid(problem: Problem, weights: Array, forms: tuple[Array, Array]) -> tuple[Array, Array]:
     """s and u as ``(G, B)``, from the two results of `precision_without`."""
     mesh = problem.mesh
-    packed = jnp.concatenate([pack(congruence(form, weights)) for form in forms], axis=-1)
+    packed = jnp.concatenate([pack_hermitian(congruence(form, weights)) for form in forms], axis=-1)
     gain, output = jnp.split(sample_form(mesh.response, packed, mesh.directions), 2, axis=-1)
     # Below this, what is left of a beam beside a strong source is rounding.
     return jnp.maximum(gain, 1e-4 * gain.max(0, keepdims=True)), output

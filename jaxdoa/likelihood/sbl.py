@@ -20,23 +20,23 @@ from jaxdoa.linalg.small import (
     diagonal,
     epsilon,
     matmul,
-    pack,
+    pack_hermitian,
     select,
     total,
-    unpack,
+    unpack_hermitian,
 )
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.charts import separation
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
-from jaxdoa.search.peaks import Peaks, report
+from jaxdoa.search.peaks import Peaks, as_peaks
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.spectrum import outer_products
 from jaxdoa.status import Status
 from jaxdoa.subspace.alternating import initial_noise
 from jaxdoa.subspace.fit import in_users_units
-from jaxdoa.subspace.screening import Screened, screen
+from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 
-_STEPS = 60
+_STEPS = 60  # The peaks need only be found: the likelihood then places them.
 # Sources all over the grid can stand in for a sensor's noise and drive its power to zero, and a
 # descent in its logarithm never returns from there. So it starts at this share of its ceiling or
 # above.
@@ -69,17 +69,17 @@ def sbl_footprint(space: Space, size: int) -> Footprint:
     return Footprint(max(4 * size**2, points), 4 * points)
 
 
-def learn(mesh: Mesh, cov: Screened) -> Learned:
+def learn(mesh: Mesh, cov: NormalizedCov) -> Learned:
     """Multiply each power by ``aᴴ C⁻¹ R C⁻¹ a / aᴴ C⁻¹ a``, which is one at the maximum."""
     table, size = outer_products(mesh.response, mesh.directions), len(cov.powers)
     is_live = cov.is_live.astype(table.dtype)
 
     def on_grid(matrix: Array) -> Array:
-        return jnp.matmul(table, pack(matrix).reshape(size * size, -1), precision=HIGHEST)
+        return jnp.matmul(table, pack_hermitian(matrix).reshape(size * size, -1), precision=HIGHEST)
 
     def improve(_: Array, old: Learned) -> Learned:
         signal = jnp.matmul(table.T, old.powers, precision=HIGHEST).reshape(size, size, -1)
-        model = add_diagonal(congruence(unpack(signal), is_live), old.noise)
+        model = add_diagonal(congruence(unpack_hermitian(signal), is_live), old.noise)
         precision = congruence(invert(model)[0], is_live)
         filtered = matmul(precision, cov.times(precision))
         powers = old.powers * jnp.maximum(on_grid(filtered) / on_grid(precision), 1e-3)
@@ -97,7 +97,7 @@ def learn(mesh: Mesh, cov: Screened) -> Learned:
     return lax.fori_loop(0, _STEPS, improve, start)
 
 
-def learned_powers(mesh: Mesh, cov: Screened, directions: Array) -> Array:
+def learned_powers(mesh: Mesh, cov: NormalizedCov, directions: Array) -> Array:
     """``(G, B)``: the power at the grid's nearest point to each of ``directions (D, G)``."""
     grid = mesh.directions
 
@@ -112,7 +112,7 @@ def _peaks(
     shared: tuple[Response, Extent], covariance: Array, space: Space, count: int
 ) -> tuple[Peaks, Array]:
     shared, covariance = lax.stop_gradient((shared, covariance))
-    cov = screen(covariance, count)
+    cov = normalize_cov(covariance, count)
     mesh = build_mesh(space, *shared, cov.scale.dtype)
     powers, noise = learn(mesh, cov)
     points, exists, _ = lowest_points(mesh, local_minima(mesh, 1 / (powers + 1e-20)), count)
@@ -120,4 +120,4 @@ def _peaks(
     status = jnp.where(mesh.is_coarse, Status.COARSE_GRID, Status.OK)
     status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     noise = jnp.maximum(noise, _LEAST_START * initial_noise(cov))
-    return report(mesh, points, status), in_users_units(cov, noise)
+    return as_peaks(mesh, points, status), in_users_units(cov, noise)

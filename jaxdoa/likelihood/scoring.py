@@ -17,15 +17,15 @@ from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import add_diagonal, diagonal, epsilon, indices, matvec, select, total
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.subspace.fit import whiten
-from jaxdoa.subspace.screening import Screened
+from jaxdoa.subspace.normalization import NormalizedCov
 from jaxdoa.subspace.stopping import Stopping
 
 _GAIN_PRIOR = 0.25  # The standard deviation of each gain's logarithm: about 2 dB.
-_LEAST_DAMPING = 1e-4
+_LEAST_DAMPING = 1e-4  # Keeps a singular Fisher matrix invertible, and barely slows a step.
 # For an angle and a logarithm. More would stall the noise powers, which many sources all but hide.
 _LEAST_CURVATURES = 1e-2, 1e-6
 LONGEST_TURN = 0.25  # beamwidths
-_LONGEST_LOG_STEP = 1.5
+_LONGEST_LOG_STEP = 1.5  # A power changes by at most e^1.5, within which its model holds.
 
 
 class Assumptions(NamedTuple):
@@ -39,7 +39,7 @@ class Problem(NamedTuple):
     """What is being fitted."""
 
     mesh: Mesh
-    cov: Screened
+    cov: NormalizedCov
     snapshots: Array  # (B,), which sets the data's weight against the prior on the gains
 
 
@@ -61,13 +61,13 @@ class Descent(NamedTuple):
     steps: Array
 
 
-def pack(guess: Guess) -> Array:
+def as_vector(guess: Guess) -> Array:
     """All unknowns as ``(P, B)``, in the order of a `Score`."""
     return jnp.concatenate([guess.points.reshape(-1, guess.points.shape[-1]), *guess[1:]])
 
 
-def unpack(vector: Array, like: Guess) -> Guess:
-    """The inverse of `pack`."""
+def as_guess(vector: Array, like: Guess) -> Guess:
+    """The inverse of `as_vector`."""
     angles = like.points.shape[0] * like.points.shape[1]
     ends = np.cumsum([angles, len(like.log_powers), len(like.log_noise)])
     points, *logarithms = jnp.split(vector, ends.tolist())
@@ -112,7 +112,7 @@ def _with_prior(score: Score, log_gains: Array, problem: Problem) -> Score:
     )
 
 
-def spare_dimensions(cov: Screened, guess: Guess) -> Array:
+def degrees_of_freedom(cov: NormalizedCov, guess: Guess) -> Array:
     """How many more real numbers R holds than the model has unknowns; at least one."""
     live, (angles, count, _) = total(cov.is_live.astype(cov.scale.dtype)), guess.points.shape
     gains = live - 1 if len(guess.log_gains) else 0
@@ -120,12 +120,12 @@ def spare_dimensions(cov: Screened, guess: Guess) -> Array:
     return jnp.maximum(live**2 - unknowns, 1)
 
 
-def least_log_noise(cov: Screened) -> Array:
-    """Noise below a few roundings of a sensor's power cannot be seen. A dead sensor's is unused."""
+def least_log_noise(cov: NormalizedCov) -> Array:
+    """Noise below a few epsilons of a sensor's power cannot be seen. A dead sensor's is unused."""
     return jnp.log(jnp.where(cov.is_live, 16 * epsilon(cov.powers) * cov.powers, 1))
 
 
-def cost_rounding(cov: Screened, guess: Guess) -> Array:
+def cost_rounding(cov: NormalizedCov, guess: Guess) -> Array:
     """How far rounding in R can move the cost: more, the less noise a guess leaves."""
     return 4 * epsilon(cov.powers) * (cov.powers * jnp.exp(-guess.log_noise)).sum(0)
 
@@ -133,12 +133,12 @@ def cost_rounding(cov: Screened, guess: Guess) -> Array:
 def held(problem: Problem, guess: Guess, gradient: Array) -> Array:
     """Which unknowns ``(P, B)`` are at a limit, with the likelihood pushing them past it."""
     mesh, cov, _ = problem
-    push = unpack(-jnp.sign(gradient), guess)
+    push = as_guess(-jnp.sign(gradient), guess)
     nudged = mesh.chart.move(guess.points, 0.01 * mesh.step * push.points)
     at_edge = mesh.chart.is_pinned(guess.points) & mesh.chart.is_pinned(nudged)
     at_floor = (guess.log_noise <= least_log_noise(cov)) & (push.log_noise < 0)
     powers, gains = (jnp.zeros_like(x, bool) for x in (guess.log_powers, guess.log_gains))
-    return pack(Guess(at_edge, powers, at_floor | ~cov.is_live, gains))
+    return as_vector(Guess(at_edge, powers, at_floor | ~cov.is_live, gains))
 
 
 def descend(
@@ -159,9 +159,9 @@ def descend(
         is_held = held(problem, guess, score.gradient)
         gradient = jnp.where(is_held, 0, score.gradient)
         ridge = _ridge(guess, gradient, score.fisher, damping) + jnp.where(is_held, 1e20, 0)
-        step = unpack(-matvec(invert(add_diagonal(score.fisher, ridge))[0], gradient), guess)
+        step = as_guess(-matvec(invert(add_diagonal(score.fisher, ridge))[0], gradient), guess)
         step = _shortened(step, LONGEST_TURN / mesh.aperture)
-        gain = -total(gradient * pack(step))
+        gain = -total(gradient * as_vector(step))
         trial = Guess(
             mesh.chart.move(guess.points, step.points),
             guess.log_powers + step.log_powers,
@@ -169,7 +169,7 @@ def descend(
             guess.log_gains + step.log_gains,
         )
         # A noise power whose best value is negative never arrives, and rounding grows as it falls.
-        is_vanishing = (unpack(gradient - diagonal(score.fisher), guess).log_noise > 0).any(0)
+        is_vanishing = (as_guess(gradient - diagonal(score.fisher), guess).log_noise > 0).any(0)
         enough = jnp.where(is_vanishing, stopping.tolerance, stopping.tolerance**2)
         has_converged = ~runs | (abs(gain) < enough + jnp.minimum(rounding / 4, 0.1) ** 2)
         return Descent(guess, score, has_converged, old.steps + runs), trial, damping
@@ -207,4 +207,4 @@ def _shortened(step: Guess, longest_turn: Array) -> Guess:
         abs(step.points).max((0, 1)) / longest_turn,
         abs(jnp.concatenate(step[1:])).max(0) / _LONGEST_LOG_STEP,
     )
-    return unpack(jnp.nan_to_num(pack(step) / jnp.maximum(excess, 1)[None]), step)
+    return as_guess(jnp.nan_to_num(as_vector(step) / jnp.maximum(excess, 1)[None]), step)

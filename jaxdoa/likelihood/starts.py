@@ -16,7 +16,7 @@ from jaxdoa.linalg.small import (
     indices,
     matmul,
     matvec,
-    pack,
+    pack_hermitian,
     ranks,
     scaled,
     take_ranked,
@@ -27,7 +27,7 @@ from jaxdoa.subspace.alternating import initial_noise
 from jaxdoa.subspace.fit import whiten
 
 _SPLIT = 0.2  # beamwidths to either side
-_MAX_SPLIT_SOURCES = 3
+_MAX_SPLIT_SOURCES = 3  # Each split is one more start for every trial.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and never repeat.
 _GRID_ERROR = 0.005  # The share of a source's power that its nearest grid point misses.
 # Of their ceilings. Noise powers that start high stand in for a source that is missing.
@@ -109,7 +109,9 @@ def guess_at(
 def beam_ratio(problem: Problem, weights: Array, filtered: Array, passed: Array) -> Array:
     """``aᴴ W F W a / aᴴ W P W a`` on the grid, as ``(G, B)``; -1 where P passes next to nothing."""
     mesh = problem.mesh
-    forms = jnp.concatenate([pack(congruence(x, weights)) for x in (filtered, passed)], axis=-1)
+    forms = jnp.concatenate(
+        [pack_hermitian(congruence(x, weights)) for x in (filtered, passed)], axis=-1
+    )
     output, gain = jnp.split(sample_form(mesh.response, forms, mesh.directions), 2, axis=-1)
     is_open = gain > 0.01 * beam_gain(mesh.response, weights, mesh.directions)
     if mesh.is_searched is not None:

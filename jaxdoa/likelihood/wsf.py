@@ -22,10 +22,10 @@ from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.inverse import invert
-from jaxdoa.linalg.small import add_diagonal, adjoint, diagonal, matmul, reject, select, total
+from jaxdoa.linalg.small import add_diagonal, adjoint, diagonal, matmul, project_out, select, total
 from jaxdoa.search.charts import is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh
-from jaxdoa.search.peaks import Peaks, points_of, report
+from jaxdoa.search.peaks import Peaks, as_peaks, points_of
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.status import Status, first_that_holds
 from jaxdoa.subspace.fit import (
@@ -37,8 +37,8 @@ from jaxdoa.subspace.fit import (
     whiten,
     whitened_subspace,
 )
+from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 from jaxdoa.subspace.phase3 import corrected_noise
-from jaxdoa.subspace.screening import Screened, screen
 from jaxdoa.subspace.stopping import Stopping
 
 # What a source must explain by itself, over what is left in each dimension: about a χ², which a
@@ -85,7 +85,7 @@ def _whiten_again(
     shared: tuple[Response, Extent], trials: tuple[Array, Array, Array], space: Space
 ) -> Fit:
     covariance, angles, noise = trials
-    mesh, cov = build_mesh(space, *shared, noise.dtype), screen(covariance, len(angles))
+    mesh, cov = build_mesh(space, *shared, noise.dtype), normalize_cov(covariance, len(angles))
     noise = from_users_units(cov, noise)
     steering = mesh.response.vectors(mesh.chart.frame(points_of(mesh, angles)).direction)
     whitened, weights = whiten(cov, noise)
@@ -99,7 +99,7 @@ def _fit(
 ) -> tuple[Peaks, Array]:
     covariance, start, subspace = trials
     (size, count, _), real = subspace.basis.shape, subspace.weights.dtype
-    mesh, cov = build_mesh(space, *shared[:2], real), screen(covariance, count)
+    mesh, cov = build_mesh(space, *shared[:2], real), normalize_cov(covariance, count)
     weighting, noise = _weighting(cov, subspace)
     target = Target(mesh, subspace, weighting)
     frozen, problem, noise, angles, stopping = lax.stop_gradient(
@@ -124,16 +124,16 @@ def _fit(
         (~is_clear, Status.UNRESOLVED),
         (~has_converged, Status.NOT_CONVERGED),
     )
-    return report(mesh, flat.reshape(best.points.shape), status), steps
+    return as_peaks(mesh, flat.reshape(best.points.shape), status), steps
 
 
-def _weighting(cov: Screened, subspace: Subspace) -> tuple[Array, Array]:
+def _weighting(cov: NormalizedCov, subspace: Subspace) -> tuple[Array, Array]:
     """W, and the sensors' noise powers."""
     basis, weights, _ = subspace
-    whitened = Screened(small.congruence(cov.packed, weights), cov.scale)
-    spare = jnp.maximum(total(cov.is_live.astype(weights.dtype)) - basis.shape[1], 1)
+    whitened = NormalizedCov(small.congruence(cov.packed, weights), cov.scale)
+    noise_dimension = jnp.maximum(total(cov.is_live.astype(weights.dtype)) - basis.shape[1], 1)
     least = small.epsilon(weights) * total(whitened.powers)
-    level = jnp.maximum(total(power_outside(whitened, basis)) / spare, least)
+    level = jnp.maximum(total(power_outside(whitened, basis)) / noise_dimension, least)
     inside = small.scaled(matmul(adjoint(basis), whitened.times(basis)), 1 / level[None, None])
     ones = jnp.ones_like(diagonal(inside))
     inverse = jnp.nan_to_num(invert(add_diagonal(inside, 4 * (least / level)[None] * ones))[0])
@@ -156,7 +156,7 @@ def _evaluate(target: Target, points: Array) -> Fitted:
     mesh, (signal, weights, _), weighting = target
     steering, slopes = steering_and_slopes(mesh.response, mesh.chart.frame(points), weights)
     basis, unmix = small.orthonormalize(steering)
-    residual, loads = reject(basis, signal), matmul(unmix, matmul(adjoint(basis), signal))
+    residual, loads = project_out(basis, signal), matmul(unmix, matmul(adjoint(basis), signal))
     weighted, sources = (
         matmul(residual, weighting),
         matmul(matmul(loads, weighting), adjoint(loads)),

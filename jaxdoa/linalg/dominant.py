@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.linalg.fusion import kernel, stored
+from jaxdoa.linalg.fusion import fusion_barrier, kernel
 from jaxdoa.linalg.small import (
     abs2,
     adjoint,
+    as_real_rows,
     diagonal,
     epsilon,
     gram_schmidt,
@@ -20,14 +21,13 @@ from jaxdoa.linalg.small import (
     matmul,
     scaled,
     select,
-    side_by_side,
     thin_product,
     total,
 )
 
-_RESIDUAL_ROUNDINGS = 16
-_LEAST_RELATIVE_GAP = 0.02
-_MAX_STEPS = 60
+_RESIDUAL_EPSILONS = 16  # What rounding leaves in the residual of an exact eigenvector.
+_LEAST_RELATIVE_GAP = 0.02  # With less, the subspace found may not be the dominant one.
+_MAX_STEPS = 60  # A trial that needs more has too small a gap, and is solved another way.
 
 
 class _Iterate(NamedTuple):
@@ -45,7 +45,7 @@ def dominant_subspace(matrix: Array, count: int) -> tuple[Array, Array, Array]:
     """
     size, _, trials = matrix.shape
     scale = largest(abs(diagonal(matrix))) + largest(abs(matrix.real[0])) + 1e-30
-    columns, eps = side_by_side(matrix), epsilon(scale)
+    columns, eps = as_real_rows(matrix), epsilon(scale)
     trace = total(diagonal(matrix)) / scale
 
     def shift(inside: Array) -> Array:
@@ -53,12 +53,12 @@ def dominant_subspace(matrix: Array, count: int) -> tuple[Array, Array, Array]:
 
     def has_converged(state: _Iterate) -> Array:
         top = largest(abs(diagonal(state.inside)))
-        return state.error <= (_RESIDUAL_ROUNDINGS * eps * top) ** 2
+        return state.error <= (_RESIDUAL_EPSILONS * eps * top) ** 2
 
     def advance(loop: tuple[Array, _Iterate]) -> tuple[Array, _Iterate]:
         steps, old = loop
         basis = gram_schmidt(old.following, size, 1e-30)
-        image = stored(scaled(thin_product(columns, basis), 1 / scale[None, None]))
+        image = fusion_barrier(scaled(thin_product(columns, basis), 1 / scale[None, None]))
         inside = matmul(adjoint(basis), image)
         residual = image[:, :count] - matmul(basis[:, :count], inside[:count, :count])
         following = image - scaled(basis, shift(inside)[None, None])
@@ -82,7 +82,7 @@ def dominant_subspace(matrix: Array, count: int) -> tuple[Array, Array, Array]:
     rivals = jnp.maximum(last.inside[count, count].real, shift(last.inside))
     ceiling = rivals + _LEAST_RELATIVE_GAP * (rivals - shift(last.inside))
     overlaps = matmul(adjoint(basis), basis) - jnp.eye(count, dtype=basis.dtype)[:, :, None]
-    is_orthonormal = abs2(overlaps).max((0, 1)) < (4 * _RESIDUAL_ROUNDINGS * eps) ** 2
+    is_orthonormal = abs2(overlaps).max((0, 1)) < (4 * _RESIDUAL_EPSILONS * eps) ** 2
     # Infinity, where no eigenvalue could be trusted.
     ceiling = jnp.where(has_converged(last) & is_orthonormal, ceiling * scale, jnp.inf)
     return basis, scaled(inside, scale[None, None]), ceiling

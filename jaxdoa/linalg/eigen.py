@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxdoa.linalg import householder, target, tridiagonal
 from jaxdoa.linalg.dominant import dominant_subspace
-from jaxdoa.linalg.fusion import in_one_call, is_on_lanes, kernel, stored, stored_on_cpu
+from jaxdoa.linalg.fusion import barrier_on_cpu, fusion_barrier, in_one_call, is_on_lanes, kernel
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.lapack import on_each_matrix
 from jaxdoa.linalg.retry import redone
@@ -21,20 +21,20 @@ from jaxdoa.linalg.small import (
     diagonal,
     epsilon,
     matmul,
-    pack,
+    pack_hermitian,
     packed_matmul,
     paired,
-    reject,
+    project_out,
     scaled,
     total,
-    unpack,
+    unpack_hermitian,
 )
 from jaxdoa.unstable import uninitialized
 
-_MAX_TUNED_SIZE = 40
-_MAX_TUNED_COUNT = 16
+_MAX_TUNED_SIZE = 40  # Beyond it, working across the trials no longer pays.
+_MAX_TUNED_COUNT = 16  # Each eigenvector is iterated for, so many are cheaper all at once.
 _MIN_SIZE_OVER_COUNT = 4  # Subspace iteration pays only while the subspace is thin.
-_GAP_ROUNDINGS = 32
+_GAP_EPSILONS = 32  # Eigenvalues that are closer cannot be told apart from rounding.
 _MAX_GPU_BATCH = 4096  # cuSOLVER's workspace grows with the batch.
 
 
@@ -58,7 +58,11 @@ def top_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     span, which is unbounded at equal eigenvalues. Use them only through ``U Uᴴ``.
     """
     solve = _own_solver(matrix.shape, count)
-    return solve(stored(pack(matrix)), count) if solve else stock_eigenpairs(matrix, count)
+    return (
+        solve(fusion_barrier(pack_hermitian(matrix)), count)
+        if solve
+        else stock_eigenpairs(matrix, count)
+    )
 
 
 def _own_solver(shape: tuple[int, ...], count: int) -> Callable[[Array, int], Eigenpairs] | None:
@@ -86,13 +90,13 @@ def eigenpairs_in_turn(
     @jax.jit
     def second(pairs: Eigenpairs, data: Any) -> tuple[Array, Any]:
         matrix, found = following(pairs, data)
-        return stored(pack(matrix)), found
+        return fusion_barrier(pack_hermitian(matrix)), found
 
     def turn(index: Array, state: tuple[Any, tuple[Array, Any]]) -> Any:
         pairs = solve(state[1][0], count)
         return pairs, lax.cond(index == 0, lambda: second(pairs, data), lambda: state[1])
 
-    packed = stored(pack(matrix))
+    packed = fusion_barrier(pack_hermitian(matrix))
     shapes = jax.eval_shape(lambda x: (y := solve(x, count), second(y, data)[1]), packed)
     pairs, found = jax.tree.map(lambda leaf: uninitialized(leaf.shape, leaf.dtype), shapes)
     pairs, (_, found) = lax.fori_loop(np.int32(0), np.int32(2), turn, (pairs, (packed, found)))
@@ -124,7 +128,9 @@ def checked_eigenpairs(packed: Array, count: int) -> Eigenpairs:
     pairs, is_accurate = in_one_call(functools.partial(_by_reduction, count=count), packed)
     if target.platform() == "tpu":
         return pairs._replace(has_gap=pairs.has_gap & is_accurate)
-    return redone(lambda x: stock_eigenpairs(unpack(x), count), packed, pairs, is_accurate)
+    return redone(
+        lambda x: stock_eigenpairs(unpack_hermitian(x), count), packed, pairs, is_accurate
+    )
 
 
 def _by_reduction(packed: Array, count: int) -> tuple[Eigenpairs, Array]:
@@ -133,7 +139,7 @@ def _by_reduction(packed: Array, count: int) -> tuple[Eigenpairs, Array]:
     form = householder.tridiagonalize(packed / scale[None, None])
     bands = householder.real_bands(*form[:3])
     bound = tridiagonal.spectral_bound(bands)
-    bands = stored(bands / bound[None, None])
+    bands = fusion_barrier(bands / bound[None, None])
     values = tridiagonal.bisect(bands, count)
     vectors, is_accurate = tridiagonal.inverse_iteration(bands, values)
     if target.platform() == "tpu":  # Its own solver is slower than iterating on.
@@ -144,7 +150,7 @@ def _by_reduction(packed: Array, count: int) -> tuple[Eigenpairs, Array]:
 
     @kernel
     def has_gap(bands: Array, values: Array) -> Array:
-        just_below = values[-1:] - _GAP_ROUNDINGS * epsilon(values)
+        just_below = values[-1:] - _GAP_EPSILONS * epsilon(values)
         return tridiagonal.count_above(bands, just_below)[0] == count
 
     vectors = householder.back_transform(form, vectors)
@@ -154,11 +160,11 @@ def _by_reduction(packed: Array, count: int) -> tuple[Eigenpairs, Array]:
 @jax.jit(static_argnums=1)
 def iterated_eigenpairs(packed: Array, count: int) -> Eigenpairs:
     """By subspace iteration, of ``Re A + Im A``."""
-    basis, inside, ceiling = dominant_subspace(unpack(packed), count)
+    basis, inside, ceiling = dominant_subspace(unpack_hermitian(packed), count)
     values, rotation = descending_eigh(jnp.nan_to_num(inside))
     is_clear = values[-1] > ceiling + 2 * _least_gap(values)
     pairs = Eigenpairs(values, matmul(basis, rotation), is_clear)
-    return redone(lambda x: stock_eigenpairs(unpack(x), count), packed, pairs, is_clear)
+    return redone(lambda x: stock_eigenpairs(unpack_hermitian(x), count), packed, pairs, is_clear)
 
 
 def descending_eigh(matrix: Array) -> tuple[Array, Array]:
@@ -173,7 +179,7 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _least_gap(values: Array) -> Array:
-    return _GAP_ROUNDINGS * epsilon(values) * jnp.maximum(values[0], -values[-1])
+    return _GAP_EPSILONS * epsilon(values) * jnp.maximum(values[0], -values[-1])
 
 
 @top_eigenpairs.defjvp
@@ -191,9 +197,9 @@ def _span_derivative(
 
     def sylvester(planes: Array) -> Array:
         x = lax.complex(*planes)
-        outside = reject(basis, x)
+        outside = project_out(basis, x)
         inside = matmul(adjoint(basis), matmul(matrix, basis))
-        image = matmul(outside, inside) - reject(basis, matmul(matrix, outside))
+        image = matmul(outside, inside) - project_out(basis, matmul(matrix, outside))
         image += scaled(x - outside, lifts[None])
         return paired(image.real, image.imag)
 
@@ -203,7 +209,7 @@ def _span_derivative(
         return paired(x.real, x.imag)
 
     moved = matmul(change, basis)
-    push = scaled(reject(basis, moved), is_regular[None].astype(lifts.dtype))
+    push = scaled(project_out(basis, moved), is_regular[None].astype(lifts.dtype))
     leak = lax.custom_linear_solve(sylvester, paired(push.real, push.imag), solve, symmetric=True)
     return pairs, Eigenpairs(
         (basis.conj() * moved).sum(0).real,
@@ -222,8 +228,10 @@ def _resolvents(matrix: Array, pairs: Eigenpairs) -> tuple[Array, Array, Array]:
     others = (diagonal(matrix).sum(0) - values.sum(0)) / (size - count)
     lifts = values - others[None]
     # With the span's eigenvalues moved to the mean of the others, each λ I - A is definite.
-    deflated = stored_on_cpu(pack(matrix - matmul(scaled(basis, lifts[None]), adjoint(basis))))
+    deflated = barrier_on_cpu(
+        pack_hermitian(matrix - matmul(scaled(basis, lifts[None]), adjoint(basis)))
+    )
     shifted = add_diagonal(jnp.tile(-deflated, (1, 1, count)), values.reshape(1, -1))
-    inverses, log_determinants = invert(unpack(stored_on_cpu(shifted)))
+    inverses, log_determinants = invert(unpack_hermitian(barrier_on_cpu(shifted)))
     is_regular = jnp.isfinite(log_determinants).reshape(values.shape) & has_gap[None]
-    return pack(inverses), lifts, is_regular
+    return pack_hermitian(inverses), lifts, is_regular

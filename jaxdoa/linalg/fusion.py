@@ -126,7 +126,8 @@ def _call_in_branch(function: Callable[..., Any], *args: Any) -> Any:
     return lax.cond(lax.optimization_barrier(jnp.array(True)), traced_once, never, *args)
 
 
-stored = kernel(lambda values: values)
+# Its argument is computed once and written to memory, and not fused into each of its users.
+fusion_barrier = kernel(lambda values: values)
 
 
 def if_any(mask: Array, needed: Callable[[], State], otherwise: Callable[[], State]) -> State:
@@ -144,22 +145,22 @@ def either(condition: Array, first: Callable[[], State], second: Callable[[], St
     return jax.tree.map(functools.partial(jnp.where, condition), first(), second())
 
 
-def stored_on_cpu(values: State) -> State:
-    """`stored`, for values that an accelerator does better to work out where they are used."""
-    return stored(values) if target.platform() == "cpu" else values
+def barrier_on_cpu(values: State) -> State:
+    """`fusion_barrier`, for values that an accelerator had better work out where they are used."""
+    return fusion_barrier(values) if target.platform() == "cpu" else values
 
 
-def stored_in_order(values: State) -> State:
-    """`stored`, with trials last in memory too: a CPU would leave a user's array as it lies."""
+def barrier_in_order(values: State) -> State:
+    """`fusion_barrier`, with trials last in memory too: a CPU leaves a user's array as it lies."""
     first = jax.tree.leaves(values)[0]
     if target.platform() != "cpu" or not _BARRIERS_REACH_FUSION or not is_on_lanes(first.shape[-1]):
-        return stored(values)
+        return fusion_barrier(values)
     return jax.tree.map(lambda x: lax.optimization_barrier(x.ravel()).reshape(x.shape), values)
 
 
 def grouped(parts: list[Array], axis: int) -> list[Array]:
     """Joined into one for a CPU, which then compiles fewer kernels; others would copy them."""
-    return [stored(jnp.concatenate(parts, axis))] if target.platform() == "cpu" else parts
+    return [fusion_barrier(jnp.concatenate(parts, axis))] if target.platform() == "cpu" else parts
 
 
 def in_one_call(function: Callable[..., State], *args: Any) -> State:

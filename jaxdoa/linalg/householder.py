@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.linalg.fusion import is_unrolled, kernel, repeat, stored
+from jaxdoa.linalg.fusion import fusion_barrier, is_unrolled, kernel, repeat
 from jaxdoa.linalg.small import abs2, diagonal, epsilon, indices, paired, times_j, total
 
 _MIN_TWO_STAGE_SIZE = 12
@@ -60,7 +60,7 @@ def back_transform(form: Tridiagonal, vectors: Array) -> Array:
 
     def reflect(done: Array, x: Array, reflectors: Array, turns: Array) -> Array:
         step = len(vectors) - 3 - done
-        v, (cosine, sine) = stored(reflectors[step]), turns[:, step, None, None, None]
+        v, (cosine, sine) = fusion_barrier(reflectors[step]), turns[:, step, None, None, None]
         along = overlap(x, v)
         moved = x - v[:1, :, None] * along[:, None] - v[1:, :, None] * times_j(along)[:, None]
         turned = cosine * moved + sine * times_j(moved)
@@ -111,7 +111,7 @@ def _reflector(packed: Array, step: Array) -> Array:
 
     x = column_below(packed, step)
     of_head, of_rest = factors(lengths(x, step))
-    return stored(
+    return fusion_barrier(
         x * jnp.where(indices(x, 1) == step + 1, of_head[None, None], of_rest[None, None])
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.linalg import target
-from jaxdoa.linalg.fusion import kernel, repeat, stored
+from jaxdoa.linalg.fusion import fusion_barrier, kernel, repeat
 from jaxdoa.linalg.lapack import on_each_matrix
 from jaxdoa.linalg.small import (
     HIGHEST,
@@ -19,12 +19,12 @@ from jaxdoa.linalg.small import (
     identity,
     indices,
     matmul,
-    pack,
+    pack_hermitian,
     paired,
     total,
     trials_first,
     trials_last,
-    unpack,
+    unpack_hermitian,
 )
 
 _MAX_SWEPT_SIZE = 40
@@ -52,16 +52,16 @@ def _swept(matrix: Array) -> tuple[Array, Array]:
     def sweep(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         packed, log_determinant = state
         column, row = cross(packed, step)
-        share = stored(0.5 / packed[step, step])[None]
+        share = fusion_barrier(0.5 / packed[step, step])[None]
         update = ((column + row) * share)[:, None] * row[None]
         if is_complex:
             update += ((column - row) * share)[:, None] * column[None]
         in_cross = (indices(packed, 0) == step) | (indices(packed, 1) == step)
         return jnp.where(in_cross, 0, packed) - update, log_determinant - jnp.log(2 * share[0])
 
-    packed = pack(matrix) if is_complex else matrix
+    packed = pack_hermitian(matrix) if is_complex else matrix
     packed, log_determinant = repeat(len(matrix), sweep, (packed, jnp.zeros_like(packed[0, 0])))
-    return unpack(-packed) if is_complex else -packed, log_determinant
+    return unpack_hermitian(-packed) if is_complex else -packed, log_determinant
 
 
 def _factored(matrix: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxdoa.linalg import target
 from jaxdoa.linalg.small import select, trials_first, trials_last
 
-# (shared, a trial's prepared data, its state) -> its next state, and whether that is its last
+# (shared, a trial's data, its state) -> its next state, and whether that is its last
 Advance = Callable[[Any, Any, Any], tuple[Any, Array]]
 
 _STEPS_BETWEEN_REFILLS = 4
@@ -52,35 +52,29 @@ def _cpu_slots(elements: int) -> int:
 
 
 def iterate_pooled(
-    prepare: Callable[[Any], Any],
     advance: Advance,
     shared: Any,
     data: Any,
     state: Any,
     cap: Array,
-    batch_shape: tuple[int, ...],
     elements: int,
 ) -> Progress:
     """Advance each trial's state until it ends, at most ``cap`` times. Not differentiable.
 
-    ``data`` and ``state`` start with ``batch_shape``, which has one axis or none, since whole
-    trials are moved in and out of the slots. The two functions see trials last.
+    ``data`` and ``state`` have their trials first, since whole trials are moved in and out of the
+    slots. ``advance`` sees them last.
     """
-    if not batch_shape:
-        data, state = jax.tree.map(lambda leaf: leaf[None], (data, state))
-        progress = iterate_pooled(prepare, advance, shared, data, state, cap, (1,), elements)
-        return jax.tree.map(lambda leaf: leaf[0], progress)
-    (count,) = batch_shape
+    count = len(jax.tree.leaves(state)[0])
 
     def is_running(progress: Progress) -> Array:
         return ~progress.has_ended & (progress.iterations < cap)
 
     def iterate(data: Any, progress: Progress, steps: Array | int) -> Progress:
-        prepared = prepare(trials_last(data))
+        own = trials_last(data)
 
         def once(loop: tuple[Array, Progress]) -> tuple[Array, Progress]:
             step, old = loop
-            state, has_ended = advance(shared, prepared, old.state)
+            state, has_ended = advance(shared, own, old.state)
             return step + 1, select(
                 is_running(old), Progress(state, old.iterations + 1, has_ended), old
             )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdoa.linalg.fusion import kernel
 from jaxdoa.linalg.small import abs2, epsilon, identity, matmul, scaled, total
 
-_MAX_STEPS = 100
+_MAX_STEPS = 100  # Only a multiple root, which converges linearly, comes near this.
 
 
 def horner(coefficients: Array, points: Array) -> tuple[Array, Array]:

@@ -104,13 +104,13 @@ def adjoint(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1).conj()
 
 
-def pack(matrix: Array) -> Array:
+def pack_hermitian(matrix: Array) -> Array:
     """A Hermitian matrix as the one real array ``Re A + Im A``."""
     return matrix.real + matrix.imag
 
 
-def unpack(packed: Array) -> Array:
-    """The inverse of `pack`: the symmetric part is real, and the antisymmetric part imaginary."""
+def unpack_hermitian(packed: Array) -> Array:
+    """The inverse of `pack_hermitian`: its symmetric part is real, and the rest imaginary."""
     turned = packed.swapaxes(0, 1)
     return lax.complex((packed + turned) / 2, (packed - turned) / 2)
 
@@ -149,30 +149,32 @@ def product(left: Array, right: Array) -> Array:
     return jnp.einsum("ikb,kjb->ijb", left, right, precision=HIGHEST)
 
 
-_stored_product = kernel(product)
+_product_kernel = kernel(product)
 
 
 def matmul(left: Array, right: Array) -> Array:
     """`product`, as a kernel of its own."""
     if target.platform() != "cpu" or left.shape[-1] != right.shape[-1]:
-        return _stored_product(left, right)
+        return _product_kernel(left, right)
     dtype = jnp.result_type(left, right)
-    return transposable(_stored_product, left.astype(dtype), right.astype(dtype))
+    return transposable(_product_kernel, left.astype(dtype), right.astype(dtype))
 
 
 @jax.custom_jvp
 def packed_matmul(packed: Array, vectors: Array) -> Array:
     """`matmul` of a Hermitian matrix that stays packed in memory."""
-    return kernel(lambda packed, vectors: product(unpack(packed), vectors))(packed, vectors)
+    return kernel(lambda packed, vectors: product(unpack_hermitian(packed), vectors))(
+        packed, vectors
+    )
 
 
 packed_matmul.defjvps(
-    lambda change, _, packed, vectors: matmul(unpack(change), vectors),
-    lambda change, _, packed, vectors: matmul(unpack(packed), change),
+    lambda change, _, packed, vectors: matmul(unpack_hermitian(change), vectors),
+    lambda change, _, packed, vectors: matmul(unpack_hermitian(packed), change),
 )
 
 
-def side_by_side(matrix: Array) -> Array:
+def as_real_rows(matrix: Array) -> Array:
     """A large Hermitian ``(M, M, B)`` as `thin_product` takes it: ``(B, M, 2M)``, real."""
     return trials_first(jnp.concatenate([matrix.real, -matrix.imag], axis=1))
 
@@ -201,14 +203,14 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return matmul(matrix, vector[:, None])[:, 0]
 
 
-def reject(basis: Array, vectors: Array) -> Array:
+def project_out(basis: Array, vectors: Array) -> Array:
     """The part of each column of ``vectors`` that is orthogonal to an orthonormal basis."""
     return vectors - matmul(basis, matmul(adjoint(basis), vectors))
 
 
 def projected_diagonal(basis: Array, matrix: Array) -> Array:
     """``diag(Π A Π)`` of a Hermitian A, where Π projects away from an orthonormal basis."""
-    once = adjoint(reject(basis, matrix))
+    once = adjoint(project_out(basis, matrix))
     along = matmul(adjoint(basis), once)
     return diagonal(once) - (basis.swapaxes(0, 1) * along).real.sum(0)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,7 +14,9 @@ from jaxdoa.unstable import trace_context
 EIGENSOLVERS = ("auto", "platform")
 
 MIN_WIDTH = 16  # Fewer trials do not fill the vector registers.
+MOST_ALONE = 4  # Trials that are run one by one, by the program that compiles soonest.
 
+_NARROW_CHUNKS = 4  # Calling more than these takes longer than padding a wider one.
 _CPU_WIDTH = 200
 # A batch of exactly one chunk is neither cut nor joined, so the narrow ones are sizes that people
 # type. Their programs fill up the registers themselves.
@@ -50,6 +53,18 @@ class Footprint(NamedTuple):
         least = 2 * MIN_WIDTH if self.hot <= _LANE_ELEMENTS else 8
         cached = max(least, min(_CPU_WIDTH, _CACHED_ELEMENTS // self.hot))
         return min(self.cpu_width or aligned(cached), most)
+
+    def host_width(self, count: int) -> int:
+        """Which of `host_widths` serves a batch of so many trials."""
+        if count <= MOST_ALONE:
+            return 1
+        widths = self.host_widths()
+        for width, wider in itertools.pairwise(widths):
+            # A few narrow chunks share the cores, where a wider one would be partly padding.
+            is_worth_a_call = width >= MIN_WIDTH or self.cpu_width
+            if count <= (_NARROW_CHUNKS * width if is_worth_a_call else width) and count < wider:
+                return width
+        return widths[-1]
 
     @functools.lru_cache(256)  # noqa: B019  It is three numbers.
     def host_widths(self) -> tuple[int, ...]:

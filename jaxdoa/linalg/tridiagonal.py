@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxdoa.linalg.fusion import kernel, repeat
 from jaxdoa.linalg.small import abs2, epsilon, gram_schmidt, identity, indices, total
 
-_RESIDUAL_ROUNDINGS = 16
-_STAND_OFF_ROUNDINGS = 4
-_FURTHER_STEPS = 4
+_RESIDUAL_EPSILONS = 16  # What rounding leaves in the residual of an exact eigenvector.
+_STAND_OFF_EPSILONS = 4  # A shift exactly at an eigenvalue would give a zero pivot.
+_FURTHER_STEPS = 4  # Of inverse iteration, for a trial that failed its first check.
 
 
 @kernel
@@ -57,7 +57,7 @@ def inverse_iteration(bands: Array, values: Array) -> tuple[Array, Array]:
     pattern = np.cos(np.arange(1, size * count + 1) ** 2.0).reshape(size, count, 1)
     start = jnp.broadcast_to(pattern.astype(bands.dtype), reciprocals.shape)
     vectors = repeat(2, _iterate, start, bands, reciprocals)
-    return vectors, _is_accurate(vectors, bands, values, _RESIDUAL_ROUNDINGS)
+    return vectors, _is_accurate(vectors, bands, values, _RESIDUAL_EPSILONS)
 
 
 def iterated_further(bands: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
@@ -65,12 +65,12 @@ def iterated_further(bands: Array, values: Array, vectors: Array) -> tuple[Array
 
     They fail where tied eigenvalues are amplified unequally, so the shifts now stand a little off.
     """
-    reciprocals = _reciprocal_pivots(bands, values + _STAND_OFF_ROUNDINGS * epsilon(values))
+    reciprocals = _reciprocal_pivots(bands, values + _STAND_OFF_EPSILONS * epsilon(values))
     finite = jnp.where(jnp.isfinite(vectors), vectors, 1)
     vectors = lax.fori_loop(
         0, _FURTHER_STEPS, lambda i, v: _iterate(i, v, bands, reciprocals), finite
     )
-    return vectors, _is_accurate(vectors, bands, values, 2 * _RESIDUAL_ROUNDINGS)
+    return vectors, _is_accurate(vectors, bands, values, 2 * _RESIDUAL_EPSILONS)
 
 
 def _iterate(_: Array, vectors: Array, bands: Array, reciprocals: Array) -> Array:
@@ -78,9 +78,9 @@ def _iterate(_: Array, vectors: Array, bands: Array, reciprocals: Array) -> Arra
     return gram_schmidt(solved, len(solved))  # It keeps the vectors of close eigenvalues apart.
 
 
-def _is_accurate(vectors: Array, bands: Array, values: Array, roundings: int) -> Array:
+def _is_accurate(vectors: Array, bands: Array, values: Array, epsilons: int) -> Array:
     errors = total(total(_errors(vectors, bands, values)))
-    return errors < len(values) * (roundings * epsilon(bands)) ** 2
+    return errors < len(values) * (epsilons * epsilon(bands)) ** 2
 
 
 def _running(step: Callable[[Array, int], Array], like: Array, rows: range) -> Array:

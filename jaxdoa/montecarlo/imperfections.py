@@ -24,6 +24,11 @@ class Imperfections:
             the distance and has a random phase; or an ``(M, M)`` matrix, whose diagonal is ignored.
         draws: A sweep runs all its trials on each of this many arrays.
         seed: Fixes the draws.
+
+    >>> import jaxdoa
+    >>> errors = Imperfections(gain_error=1.0, phase_error=5.0, draws=20)
+    >>> jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6], imperfections=errors).draws
+    20
     """
 
     gain_error: Any = 0.0

@@ -61,7 +61,17 @@ def _versions() -> dict[str, str]:
 
 
 def load_results(path: str | os.PathLike[str]) -> SweepResult:
-    """Open a finished sweep, from its folder or its ``results.json``."""
+    """Open a finished sweep.
+
+    Args:
+        path: Its folder, or its ``results.json``.
+
+    >>> import jaxdoa
+    >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
+    >>> _ = jaxdoa.sweep(scenario, "snr", [10], ["phase2"], 100, out="done", progress=False)
+    >>> load_results("done").rows[0].trials
+    100
+    """
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     stored = _read(file, "rows")
     try:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxdoa.arrays.coarray import most_sources
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import coordinates
-from jaxdoa.arrays.steering import Sensors, check_elevation, check_sensors, steering
+from jaxdoa.arrays.steering import Sensors, check_elevation, check_sensors, directions, steering
 from jaxdoa.checks import checked_num_sources, finite_numbers, one_of, positive_number, whole_number
 from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.imperfections import KINDS, Imperfections
@@ -20,7 +20,14 @@ PARAMETERS = ("snr", "num_snapshots", "separation", "noise_ratio", "correlation"
 class RandomNoise:
     """A law for the noise powers: each is uniform from 1 to ``ratio``.
 
-    A sweep runs all its trials on each of ``draws`` draws, which ``seed`` fixes.
+    Args:
+        ratio: The largest power that can be drawn.
+        draws: A sweep runs all its trials on each of this many sets of powers.
+        seed: Fixes those sets.
+
+    >>> import jaxdoa
+    >>> jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6], noise_power=RandomNoise(30)).noise().shape
+    (8,)
     """
 
     ratio: float
@@ -51,6 +58,10 @@ class Scenario:
             ``(L, L)`` matrix of them.
         elevation: A known elevation, which makes ``angles`` azimuths.
         imperfections: How the array that receives differs from ``array``.
+
+    >>> import jaxdoa
+    >>> Scenario(jaxdoa.ula(2), [0], snr=10).covariance().real.round().tolist()
+    [[11.0, 10.0], [10.0, 11.0]]
     """
 
     array: Sensors
@@ -97,7 +108,7 @@ class Scenario:
                     f"the angles' limits are {self.angles.limits}; they must bound {wanted}"
                 )
             raise ValueError(f"angles have shape {angles.shape}; give {wanted}")
-        if not limits and angles.size and (abs(self._directions(angles)[:, -1]) > 90).any():
+        if not limits and angles.size and (abs(self._in_columns(angles)[:, -1]) > 90).any():
             raise ValueError("angles from broadside, and elevations, must be within -90 to 90")
         for (low, high), values in zip(
             limits, angles.T.reshape(len(limits), -1) if limits else (), strict=True
@@ -123,7 +134,7 @@ class Scenario:
     @property
     def directions(self) -> np.ndarray:
         """The angles as ``(L, 1)`` for a line, and as ``(L, 2)`` otherwise."""
-        return self._directions(self.fixed_angles())
+        return self._in_columns(self.fixed_angles())
 
     def fixed_angles(self) -> np.ndarray:
         """The angles, for whatever cannot take a law in their place."""
@@ -134,7 +145,7 @@ class Scenario:
             )
         return self.angles
 
-    def _directions(self, angles: np.ndarray) -> np.ndarray:
+    def _in_columns(self, angles: np.ndarray) -> np.ndarray:
         angles = angles.reshape(len(angles), -1)
         if self.elevation is None:
             return angles
@@ -180,13 +191,9 @@ class Scenario:
         if isinstance(array, Manifold):
             vectors = np.asarray(steering(array, angles), complex)
         else:
-            first, *rest = np.deg2rad(self._directions(angles)).T
-            toward = [np.sin(first)]
-            if rest:
-                flat = np.cos(rest[0])
-                toward = [flat * np.cos(first), flat * np.sin(first), np.sin(rest[0])]
+            toward = directions(self._in_columns(angles))  # type: ignore[arg-type]
             moved = array.positions + errors.errors("position_error", array.positions.shape, draw)
-            vectors = np.exp(2j * np.pi * np.asarray(coordinates(array, moved)) @ np.array(toward))
+            vectors = np.exp(2j * np.pi * np.asarray(coordinates(array, moved)) @ toward.T)
         if self.imperfections is None:
             return vectors
         return errors.distortion(positions, array.num_sensors, draw) @ vectors

@@ -59,6 +59,12 @@ def load_sweep(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A scenario file as the arguments of `jaxdoa.sweep`: ``sweep(**load_sweep(path))``.
 
     A method with ``function = "file.py:name"`` runs that file, so open only files that you trust.
+
+    Args:
+        path: The TOML file.
+
+    >>> load_sweep("examples/sweep.toml")["over"]
+    'num_snapshots'
     """
     file = Path(path)
     text = read_text(file, limit=2**20, legacy="ascii")

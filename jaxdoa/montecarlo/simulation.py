@@ -25,7 +25,20 @@ from jaxdoa.shapes import Shaped
 def simulate_snapshots(
     key: Array, scenario: Scenario, trials: int, *, draw: int = 0, dtype: Any = jnp.complex64
 ) -> Shaped[Array, "trials M N"]:
-    """Snapshots. ``draw`` picks the noise powers and the imperfections, if they are random."""
+    """Random snapshots of a scenario, with Gaussian waveforms and Gaussian noise.
+
+    Args:
+        key: A JAX random key.
+        scenario: What is simulated.
+        trials: How many to draw.
+        draw: Which draw of the noise powers and the imperfections, if they are random.
+        dtype: complex64; or complex128, which needs ``jax_enable_x64``.
+
+    >>> import jax, jaxdoa
+    >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
+    >>> simulate_snapshots(jax.random.key(0), scenario, trials=1).shape
+    (1, 8, 500)
+    """
     mixing = _colouring(scenario, operator.index(draw)).astype(_checked_dtype(dtype))
     return random_snapshots(
         key, mixing, scenario.num_snapshots, (whole_number("trials", trials, 1),)
@@ -40,6 +53,18 @@ def simulate_covariance(
 
     They are distributed as `sample_covariance` of `simulate_snapshots`, at a cost that does not
     grow with N.
+
+    Args:
+        key: A JAX random key.
+        scenario: What is simulated.
+        trials: How many to draw.
+        draw: Which draw of the noise powers and the imperfections, if they are random.
+        dtype: complex64; or complex128, which needs ``jax_enable_x64``.
+
+    >>> import jax, jaxdoa
+    >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
+    >>> simulate_covariance(jax.random.key(0), scenario, trials=100).shape
+    (100, 8, 8)
     """
     law = covariance_law(scenario, draw, _checked_dtype(dtype))
     return random_covariances(key, *law, (whole_number("trials", trials, 1),))

@@ -14,7 +14,7 @@ from jaxdoa.status import Status
 
 _NORMAL_QUANTILE = 1.959964  # For 95% intervals.
 _COUNTED = (Status.OK, Status.UNRESOLVED, Status.NOT_CONVERGED, Status.INVALID_INPUT)
-_WRONG_DEGREES = 8.0
+_WRONG_DEGREES = 8.0  # The error that the status ok promises to make rare.
 # Checkpoints store these in this order, and then each error's sum.
 _SUMS = (
     "trials",
@@ -97,6 +97,15 @@ def angle_errors(scenario: Scenario, angles: Angles) -> Shaped[np.ndarray, "... 
 
     The matching minimises the sum of squared distances. Azimuths wrap, and directions in two
     angles are compared along the great circle. This is the size of `matched_errors`, in float64.
+
+    Args:
+        scenario: It gives the true angles, and the kind of array.
+        angles: The estimates, with any batch axes.
+
+    >>> import jaxdoa
+    >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
+    >>> angle_errors(scenario, [7.0, -3.5]).tolist()
+    [0.5, 1.0]
     """
     return np.linalg.norm(_error_vectors(scenario, angles, scenario.fixed_angles()), axis=-1)
 

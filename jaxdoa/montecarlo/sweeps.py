@@ -62,6 +62,12 @@ def sweep(
         chunk_size: About how many trials each device takes at a time, in whole blocks of up to
             1000. It sets the memory, and not the result.
         progress: Show a bar on standard error.
+
+    >>> import jaxdoa
+    >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
+    >>> result = sweep(scenario, "snr", [10, 20], ["phase2"], 100, progress=False)
+    >>> (result.column("phase2", "rmse") < 2 * result.column("phase2", "bound")).tolist()
+    [True, True]
     """
     if not isinstance(scenario, Scenario):
         raise ValueError(f"scenario is a {type(scenario).__name__}; pass a jaxdoa.Scenario")

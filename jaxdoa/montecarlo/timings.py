@@ -17,7 +17,7 @@ from jaxdoa.montecarlo.wishart import random_covariances
 from jaxdoa.status import Status
 from jaxdoa.timing import time_call
 
-_TRIALS_ALONE = 20
+_TRIALS_ALONE = 20  # Enough to average over trials' numbers of iterations.
 
 
 def time_methods(
@@ -33,13 +33,27 @@ def time_methods(
 ) -> list[dict[str, Any]]:
     """From covariances on the device to angles, for built-in methods and your own alike.
 
-    The arguments are those of `sweep`, but ``trials`` is the whole batch, spread over any draws.
+    Args:
+        scenario: What is simulated.
+        over: The parameter that varies, as for `sweep`.
+        values: Its values.
+        methods: Names and functions, as for `sweep`.
+        trials: The whole batch, which is spread over any draws.
+        seed: Decides the random numbers.
+        precision: ``"complex64"`` or ``"complex128"``.
+        progress: Show a bar on standard error.
 
     Returns:
         A row for each method and value. It has the value under the name in ``over``; ``method``;
         microseconds a trial, as ``batched_us`` and ``alone_us``; the mean ``iterations``; how many
         trials were ``not_converged``; and ``compile_s``, by which the method's first call was
         slower than its later ones. Methods that share a program pay for it once, in the first.
+
+    >>> import jaxdoa
+    >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
+    >>> (row,) = time_methods(scenario, "snr", [10], ["phase2"], 100, progress=False)
+    >>> row["method"], row["batched_us"] > 0
+    ('phase2', True)
     """
     named = named_methods(methods)
     design = Design(scenario, over, values, named, trials, seed, "stochastic", precision)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
-from jaxdoa.linalg.fusion import kernel, stored
+from jaxdoa.linalg.fusion import fusion_barrier, kernel
 from jaxdoa.linalg.small import (
     HIGHEST,
     as_real_matrix,
@@ -19,7 +19,7 @@ from jaxdoa.linalg.small import (
     paired,
     product,
     trials_first,
-    unpack,
+    unpack_hermitian,
 )
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.variates import (
@@ -144,14 +144,14 @@ def _coloured(shared: Wishart | None, trials: tuple[Any, tuple[Array, Array]]) -
         minus, plus = ((real + sign * imag).swapaxes(0, 1) for sign in (-1, 1))
         return product(real, minus) + product(imag, plus)
 
-    factor = bartlett(stored(drawn[0]), stored(drawn[1]), freedom)
+    factor = bartlett(fusion_barrier(drawn[0]), fusion_barrier(drawn[1]), freedom)
     if shared:  # One large product serves every trial.
         flat = jnp.matmul(as_real_matrix(law.root), factor.reshape(2 * size, -1), precision=HIGHEST)
         real, imag = flat.reshape(2, size, size, -1)
     else:
         coloured = matmul(law.root, lax.complex(*factor))
         real, imag = coloured.real, coloured.imag
-    return unpack(packed_gram(real, imag) / freedom[None, :1])
+    return unpack_hermitian(packed_gram(real, imag) / freedom[None, :1])
 
 
 def _gamma(source: WholeBatch | SomeTrials, key: Array, shape: Array) -> Array:
@@ -163,8 +163,8 @@ def _gamma(source: WholeBatch | SomeTrials, key: Array, shape: Array) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         key, own = jax.random.split(state[0])
-        uniform = stored(source.uniform_pair(own, len(shape), shape.dtype))
-        normal = stored(lax.erf_inv(2 * uniform[0] - 1) * 2**0.5)
+        uniform = fusion_barrier(source.uniform_pair(own, len(shape), shape.dtype))
+        normal = fusion_barrier(lax.erf_inv(2 * uniform[0] - 1) * 2**0.5)
         excess = normal * lax.rsqrt(9 * scale)
         series = 3 * jnp.log1p(excess) - excess * (3 + excess * (3 + excess))
         is_taken = (state[1] == 0) & (jnp.log(uniform[1]) < normal**2 / 2 + scale * series)

@@ -15,7 +15,14 @@ COLOURS = ("#777777", "#E69F00", "#CC79A7", "#56B4E9", "#009E73", "#D55E00", "#0
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write atomically, in the format that the suffix names."""
+    """Write atomically, in the format that the suffix names.
+
+    Args:
+        figure: A Matplotlib figure.
+        path: Such as ``"rmse.png"`` or ``"rmse.pdf"``.
+
+    >>> save_figure(Figure(), "empty.png")
+    """
     content = io.BytesIO()
     figure.savefig(content, format=Path(path).suffix[1:].lower(), dpi=150)
     write_atomically(Path(path), content.getvalue())

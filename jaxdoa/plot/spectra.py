@@ -23,7 +23,17 @@ Spectrum = Callable[[np.ndarray], Any]
 def plot_spectrum(found: Bearings, title: str = "", compass: bool = False) -> Figure:
     """The spectrum of what `estimate_recording` found, with each angle and its standard error.
 
-    For two angles this is `plot_sky`. ``compass`` draws bearings in place of azimuths.
+    For two angles this is `plot_sky`.
+
+    Args:
+        found: A result of `estimate_recording`.
+        title: Text above the figure.
+        compass: Draw bearings, clockwise from north, in place of azimuths.
+
+    >>> import jaxdoa
+    >>> found = jaxdoa.estimate_recording("capture.npy", "ula:8", 2)
+    >>> plot_spectrum(found).axes[0].get_xlabel()
+    'Angle from broadside (degrees)'
     """
     if found.region.num_angles > 1:
         return plot_sky(found, title, compass)
@@ -42,7 +52,18 @@ def plot_spectrum(found: Bearings, title: str = "", compass: bool = False) -> Fi
 
 
 def plot_sky(found: Bearings, title: str = "", compass: bool = False) -> Figure:
-    """The spectrum over azimuth and elevation or slowness, with each source's errors."""
+    """The spectrum over azimuth and elevation or slowness, with each source's errors.
+
+    Args:
+        found: A result of `estimate_recording`, of a search in two angles.
+        title: Text above the figure.
+        compass: Draw bearings, clockwise from north, in place of azimuths.
+
+    >>> import jaxdoa
+    >>> options = {"positions": "microphones.csv", "channels": [1, 2, 3, 4]}
+    >>> found = jaxdoa.estimate_recording("room.wav", None, 1, **options)
+    >>> jaxdoa.plot.save_figure(plot_sky(found), "sky.png")
+    """
     if found.region.num_angles != 2:
         raise ValueError("a map needs two angles; for one, use plot_spectrum")
     figure = Figure(figsize=(6.4, 5.6), layout="constrained")
@@ -60,7 +81,22 @@ def plot_spectra(
     elevation: float | None = None,
     title: str = "",
 ) -> Figure:
-    """Several methods' `spatial_spectrum` of one covariance: curves together, or a map for each."""
+    """Several methods' `spatial_spectrum` of one covariance: curves together, or a map for each.
+
+    Args:
+        cov: One covariance, ``(M, M)``.
+        array: A `SensorArray` or a `Manifold`.
+        num_sources: L, from 1 to M - 1.
+        methods: Names of `estimate`'s methods.
+        sector: ``(low, high)`` degrees to search, or one such pair for each of two angles.
+        elevation: A known elevation in degrees, which leaves only the azimuth.
+        title: Text above the figure.
+
+    >>> import jaxdoa, numpy as np
+    >>> array = jaxdoa.ula(8)
+    >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
+    >>> figure = plot_spectra(cov, array, 2, ["music", "phase2"])
+    """
     names = [methods] if isinstance(methods, str) else list(methods)
     if np.ndim(cov) != 2 or not names:
         raise ValueError("pass one covariance, (M, M), and at least one method")

@@ -27,6 +27,17 @@ def plot_sweep(result: SweepResult, title: str = "", show_bound: bool = True) ->
     """RMSE with its 95% interval for each method, and the bound.
 
     A hollow marker means that some of that point's trials did not have the status ok.
+
+    Args:
+        result: From `sweep` or `load_results`.
+        title: Text above the figure.
+        show_bound: Also draw the Cramér-Rao bound.
+
+    >>> import jaxdoa
+    >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
+    >>> result = jaxdoa.sweep(scenario, "snr", [10, 20], ["phase2"], 100, progress=False)
+    >>> plot_sweep(result).axes[0].get_xlabel()
+    'SNR (dB)'
     """
     figure = Figure(figsize=(6.4, 4.8), layout="constrained")
     axes = figure.subplots()

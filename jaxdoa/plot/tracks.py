@@ -18,7 +18,17 @@ def plot_bearings(found: Bearings, title: str = "", compass: bool = False) -> Fi
     """Each window's angles with their standard errors, in one panel for each angle.
 
     Each track has its own colour, and a line along its smoothed angles. Windows with no signal are
-    left out. ``compass`` draws bearings in place of azimuths.
+    left out.
+
+    Args:
+        found: A result of `estimate_recording`, with windows or a batch.
+        title: Text above the figure.
+        compass: Draw bearings, clockwise from north, in place of azimuths.
+
+    >>> import jaxdoa
+    >>> found = jaxdoa.estimate_recording("capture.npy", "ula:8", 2, window="100samples")
+    >>> plot_bearings(found).axes[0].get_xlabel()
+    'Time (samples)'
     """
     if not found.status.ndim:
         raise ValueError("there is one estimate, and no track; pass window= to estimate_recording")

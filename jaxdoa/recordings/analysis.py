@@ -123,9 +123,11 @@ def _estimate(
     found = analyse_each(analyser, [window.summary for window in batch], dropped, count)
     first = int(np.argmax(found.status != Status.INVALID_INPUT))
     log.spectrum = log.spectrum or analyser.spectrum(batch[first].summary, dropped[first], count)
-    heard = np.flatnonzero(~np.isin(found.status, _EMPTY))
-    wanted = min(len(heard), MAX_WINDOWS - len(log.inspections))
-    for row in heard[((np.arange(wanted) + 0.5) * len(heard) / max(wanted, 1)).astype(int)]:
+    with_signal = np.flatnonzero(~np.isin(found.status, _EMPTY))
+    wanted = min(len(with_signal), MAX_WINDOWS - len(log.inspections))
+    for row in with_signal[
+        ((np.arange(wanted) + 0.5) * len(with_signal) / max(wanted, 1)).astype(int)
+    ]:
         window = batch[row]
         if seen := analyser.observe(window.summary, dropped[row], found.angles[row]):
             log.inspections.append(inspect(seen, inputs.recording, window.span, analyser.crossing))

@@ -15,7 +15,7 @@ from jaxdoa.wideband.frames import framed
 _LEAST_SAMPLES = 16  # In fewer, a mean cannot be told from a signal.
 _PLAIN_OFFSET = 20  # A mean's power, over what noise alone would leave in it.
 _NEGLIGIBLE_OFFSET = 0.004  # Of the carrier. It moves a source at 45 degrees by a quarter of one.
-_BINS_IN_A_BAND = 64
+_BINS_IN_A_BAND = 64  # So that the bins lost at the band's edges are a small share of it.
 _LEAST_FRAME_SIZE, _MAX_FRAME_SIZE = 16, 2**18
 # Blackman and Harris's window keeps a neighbour 92 dB down, from four bins away.
 _WINDOW_TERMS = (0.35875, -0.48829, 0.14128, -0.01168)

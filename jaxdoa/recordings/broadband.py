@@ -24,7 +24,13 @@ from jaxdoa.search.plan import Search, plan_search
 from jaxdoa.search.region import Region
 from jaxdoa.status import Status
 from jaxdoa.wideband.bins import Bins, weigh_bins
-from jaxdoa.wideband.cells import FRAMES_IN_A_CELL, Cells, purest_cells, stride_for, subspaces_of
+from jaxdoa.wideband.cells import (
+    FRAMES_IN_A_CELL,
+    TimeFrequencyCells,
+    purest_cells,
+    stride_for,
+    subspaces_of,
+)
 from jaxdoa.wideband.delays import pairs_of
 from jaxdoa.wideband.frames import (
     Analysis,
@@ -34,7 +40,7 @@ from jaxdoa.wideband.frames import (
     summed_spectra,
     transform,
 )
-from jaxdoa.wideband.fusion import Votes, fused_spectrum
+from jaxdoa.wideband.fusion import BinSubspaces, fused_spectrum
 from jaxdoa.wideband.pipeline import METHODS, fit_bins, locate_sources
 from jaxdoa.wideband.selection import (
     affordable,
@@ -45,7 +51,7 @@ from jaxdoa.wideband.selection import (
 )
 from jaxdoa.wideband.spurious import is_spurious
 
-_MAX_INTERMITTENT_SOURCES = 16
+_MAX_INTERMITTENT_SOURCES = 16  # The search keeps twice as many candidates, pair by pair.
 _SINGLE = {"f": np.float32, "c": np.complex64}
 _TOO_MANY = (Status.UNRESOLVED, Status.POOR_FIT)
 
@@ -54,7 +60,7 @@ class Broadband(NamedTuple):
     """What a wideband estimate needs."""
 
     spectra: Spectra
-    cells: Cells | None
+    cells: TimeFrequencyCells | None
 
 
 class BroadbandAnalyser:
@@ -68,7 +74,7 @@ class BroadbandAnalyser:
         boresight: np.ndarray | None,
         is_live: bool = False,
     ) -> None:
-        """A live stream's windows all get one grid and one number of votes, and so one program."""
+        """A live stream's windows all get one grid and one number of bins, and so one program."""
         self.is_live, self._most_cells, self._has_counted = is_live, 0, False
         self.analysis, self.options, self.has_gaps = analysis, options, has_gaps
         self.crossing = gaps_between(analysis.delays).max() * analysis.sample_rate
@@ -107,7 +113,8 @@ class BroadbandAnalyser:
             if self.options.intermittent:
                 cells.append(purest_cells(np.nan_to_num(values), stride_for(analysis, length)))
         return Broadband(
-            summed, Cells(*map(np.concatenate, zip(*cells, strict=True))) if cells else None
+            summed,
+            TimeFrequencyCells(*map(np.concatenate, zip(*cells, strict=True))) if cells else None,
         )
 
     def count_sources(self, summary: Broadband, dropped: list[int]) -> tuple[int, np.ndarray]:
@@ -136,15 +143,15 @@ class BroadbandAnalyser:
     def analyse(self, summaries: list[Broadband], dropped: list[list[int]], count: int) -> Findings:
         """See `findings.Analyser`."""
         bins, scales = self._bins(summaries, dropped)
-        votes, top, noise = self._votes(bins, summaries, dropped, count)
-        found = locate_sources(bins, votes, self.analysis, self._plan_at(top), count, top)
+        per_bin, top, noise = self._bin_subspaces(bins, summaries, dropped, count)
+        found = locate_sources(bins, per_bin, self.analysis, self._plan_at(top), count, top)
         angles, std, status = *(np.array(x, float) for x in found[:2]), np.array(found.status)
         source_ok = each_verdict(self.region, angles, std, status)
         if self.options.slowness:
             angles[..., 1] *= self.options.slowness
             std[..., 1] *= self.options.slowness
         if count > 1 and self.options.has("window") and source_ok.any():
-            source_ok &= ~self._is_spurious(bins, votes, angles, top)
+            source_ok &= ~self._is_spurious(bins, per_bin, angles, top)
             status[(status == Status.OK) & ~source_ok.all(1)] = Status.UNRESOLVED
         noise = np.where((status == Status.INVALID_INPUT)[:, None], np.nan, noise * scales)
         fallback = np.zeros(len(noise), bool)
@@ -156,10 +163,12 @@ class BroadbandAnalyser:
         leads = about_a_near_origin(self._delays)[:, : toward.shape[1]] @ toward.T
         return np.exp(2j * np.pi * self.analysis.sample_rate * frequencies[:, None, None] * leads)
 
-    def _is_spurious(self, bins: Bins, votes: Votes, angles: np.ndarray, top: float) -> np.ndarray:
+    def _is_spurious(
+        self, bins: Bins, per_bin: BinSubspaces, angles: np.ndarray, top: float
+    ) -> np.ndarray:
         toward = self._directions(self._array, np.nan_to_num(angles))
         phases = toward @ self._delays[:, : toward.shape[-1]].T * top
-        return is_spurious(pairs_of(bins, self.analysis, toward, top), votes, phases)
+        return is_spurious(pairs_of(bins, self.analysis, toward, top), per_bin, phases)
 
     def spectrum(
         self, summary: Broadband, dropped: list[int], count: int
@@ -168,10 +177,10 @@ class BroadbandAnalyser:
 
         def at(angles: Any) -> np.ndarray:
             bins, _ = self._bins([summary], [dropped])
-            votes, top, _ = self._votes(bins, [summary], [dropped], count)
+            per_bin, top, _ = self._bin_subspaces(bins, [summary], [dropped], count)
             array = SensorArray(self._delays * top)
             toward = self._directions(array, angles)
-            only = jax.tree.map(lambda leaf: np.asarray(leaf)[0], votes)
+            only = jax.tree.map(lambda leaf: np.asarray(leaf)[0], per_bin)
             flat = toward.reshape(-1, toward.shape[-1]).T
             return np.asarray(fused_spectrum(only, array.centred, flat)).reshape(toward.shape[:-1])
 
@@ -196,8 +205,8 @@ class BroadbandAnalyser:
         points = np.asarray(checked_angles(array, angles, self.options.elevation))
         if not self.options.slowness:
             return np.asarray(directions(points))  # type: ignore[arg-type]
-        around = points[..., 1] / self.options.slowness * np.exp(1j * np.deg2rad(points[..., 0]))
-        return np.stack([around.real, around.imag], -1)
+        level: Any = points * [1, 0]
+        return np.asarray(directions(level))[..., :2] * points[..., 1:] / self.options.slowness
 
     def _plan_at(self, frequency: float) -> tuple[Region, Search]:
         array, options = (
@@ -215,23 +224,23 @@ class BroadbandAnalyser:
         both, scales = without_sensors(np.stack([products, moments], axis=1), dropped)
         return weigh_bins(Spectra(both[:, 0], both[:, 1], frames), self.analysis), scales
 
-    def _votes(
+    def _bin_subspaces(
         self, bins: Bins, summaries: list[Broadband], dropped: list[list[int]], count: int
-    ) -> tuple[Votes, float, np.ndarray]:
-        """The votes, the frequency that they refer to, and each sensor's noise over the band."""
+    ) -> tuple[BinSubspaces, float, np.ndarray]:
+        """The subspaces, the frequency that they refer to, and each sensor's noise in the band."""
         size, num_angles = self.num_noise_powers, self.region.num_angles
         chosen = heaviest(bins, self.analysis, num_angles, self._most_bins)
         top = self._highest(chosen, chosen.weights.shape[1])
         if self.is_live:  # Single precision halves the time, and is more than a stream holds.
             chosen = jax.tree.map(lambda x: x.astype(_SINGLE.get(x.dtype.kind, x.dtype)), chosen)
         given = min(count, size - 1), self.options.method, top, self.is_live
-        fit, votes = fit_bins(chosen, self.analysis, *given)
+        fit, per_bin = fit_bins(chosen, self.analysis, *given)
         # A bin that was passed over holds no signal to speak of, so all its power is noise.
-        powers, heard = (np.einsum("wfmm->wfm", x.covariances).real for x in (bins, chosen))
-        signal = np.where(chosen.weights[..., None] > 0, heard - np.asarray(fit.noise), 0)
+        powers, chosen_powers = (np.einsum("wfmm->wfm", x.covariances).real for x in (bins, chosen))
+        signal = np.where(chosen.weights[..., None] > 0, chosen_powers - np.asarray(fit.noise), 0)
         noise = powers.sum(1) - np.nansum(signal, axis=1)
         if not self.options.intermittent:
-            return votes, top, noise
+            return per_bin, top, noise
 
         cells = [summary.cells for summary in summaries if summary.cells]
         self._most_cells = max(self._most_cells * self.is_live, *(len(x.bins) for x in cells))
@@ -253,11 +262,11 @@ class BroadbandAnalyser:
             np.take_along_axis(x, places, 1) for x in (bins.frequencies / top, bins.weights)
         )
         variances, ranks = np.zeros_like(weights), np.ones_like(weights)
-        return Votes(subspaces_of(phases), ratios, weights, variances, ranks), top, noise
+        return BinSubspaces(subspaces_of(phases), ratios, weights, variances, ranks), top, noise
 
-    def _highest(self, bins: Bins, num_votes: int) -> float:
+    def _highest(self, bins: Bins, num_bins: int) -> float:
         if self.is_live:
-            limit = highest_affordable(self.analysis, self.region.num_angles, num_votes)
+            limit = highest_affordable(self.analysis, self.region.num_angles, num_bins)
             return min(limit, self.analysis.frequencies[-1])
         is_used = bins.weights > 0
         if bins.has_signal.any():  # Windows of noise must not make the grid finer.

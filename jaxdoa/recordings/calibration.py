@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdoa.arrays.steering import steering
 from jaxdoa.checks import finite_numbers
-from jaxdoa.likelihood.evidence import chi_squared
+from jaxdoa.likelihood.goodness_of_fit import chi_squared
 from jaxdoa.recordings.inputs import Source, open_inputs, read_gains
 from jaxdoa.recordings.narrowband import NarrowbandAnalyser
 from jaxdoa.recordings.options import Options
@@ -32,10 +32,18 @@ def calibrate_recording(
 ) -> Shaped[np.ndarray, "M"]:
     """The ``calibration`` for `estimate_recording`, from complex samples of one source.
 
-    ``angle`` is that source's, from broadside or as an azimuth; or else ``bearing`` is, clockwise
-    from north. Its ``elevation`` is 0 unless given.
-    ``options`` are those of `estimate_recording` that say how to read the capture. The
-    gains are relative to sensor 0's, and include any ``calibration`` that was passed in.
+    The gains are relative to sensor 0's, and include any ``calibration`` that was passed in.
+
+    Args:
+        source: The capture, as for `estimate_recording`.
+        array: The sensors, as for `estimate_recording`.
+        angle: The source's direction, from broadside or as an azimuth.
+        bearing: Its direction clockwise from north, in place of ``angle``.
+        elevation: Its elevation, which is 0 unless given.
+        **options: Those of `estimate_recording` that say how to read the capture.
+
+    >>> calibrate_recording("beacon.npz", "uca:5:0.3", bearing=120).shape
+    (5,)
     """
     settings = Options(array, 1, **options)
     settings.refuse(("window", "smooth", "time_axis", "extract"), "has no use in a calibration")
@@ -95,18 +103,20 @@ def _strongest_source(covariance: np.ndarray, snapshots: float | None) -> np.nda
         raise ValueError("the capture holds a NaN, or is silent")
     coherence = covariance / np.sqrt(np.outer(powers, powers))
     between = ~np.eye(size, dtype=bool)
-    heard, chance = (
+    coherent_power, chance = (
         (abs(coherence[between]) ** 2).sum(),
         chi_squared(between.sum(), 4) / (snapshots or np.inf),
     )
-    if heard <= chance:
+    if coherent_power <= chance:
         raise ValueError("the capture holds no signal to calibrate on; check --band")
     stopping = checked_stopping(None, None, coherence.dtype, "imlse")
     fit = fit_subspace(coherence, stopping, 1, "imlse")  # type: ignore[arg-type]
     response = np.asarray(fit.subspace.basis)[:, 0] / np.asarray(fit.subspace.weights)
     model = np.outer(response, response.conj())[between]
-    left = heard - abs(np.vdot(model, coherence[between])) ** 2 / np.vdot(model, model).real
-    if left > _POOR_FIT * heard + chance:
+    left = (
+        coherent_power - abs(np.vdot(model, coherence[between])) ** 2 / np.vdot(model, model).real
+    )
+    if left > _POOR_FIT * coherent_power + chance:
         warnings.warn(
             "one source fits the capture poorly; look for another, or for echoes", stacklevel=3
         )

@@ -32,9 +32,20 @@ def load_covariance(
     conjugate: bool = False,
     sensor_axis: int | None = None,
 ) -> Shaped[np.ndarray, "... M M"]:
-    """A covariance from a file, or a stack of them. The arguments are those of `load_recording`.
+    """A covariance from a file, or a stack of them.
 
-    In a stack, ``sensor_axis`` is that of the rows, and the columns' is the next.
+    Args:
+        path: The file.
+        variable: Which array to take, from a file that has several.
+        channels: The file's channels, counting from 0, in the order of the sensors.
+        calibration: Each sensor's gain ``(M,)``, by which its channel is divided.
+        conjugate: Conjugate after that, for data whose steering is ``exp(-2πj p·u)``.
+        sensor_axis: In a stack, the axis of the rows. The columns' is the next.
+
+    >>> import numpy as np
+    >>> np.save("covariance.npy", np.eye(8, dtype=complex))
+    >>> load_covariance("covariance.npy", channels=[0, 1, 2]).shape
+    (3, 3)
     """
     stack = open_covariances(Path(path), variable, channels, calibration, conjugate, sensor_axis)
     shape = stack.batch_shape + (len(stack.channels),) * 2

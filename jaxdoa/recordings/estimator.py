@@ -5,7 +5,7 @@ import dataclasses
 import io
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,56 +18,20 @@ from jaxdoa.recordings.findings import Findings, joined
 from jaxdoa.recordings.formats.streams import Stream
 from jaxdoa.recordings.inputs import Inputs, Source, open_inputs
 from jaxdoa.recordings.live import live_windows, rehearse
-from jaxdoa.recordings.options import Options
+from jaxdoa.recordings.options import Options, with_every_option
 from jaxdoa.recordings.reporting import Notes, as_bearings, noting, say, ticks_of, with_notes
 from jaxdoa.status import Status
 from jaxdoa.tracking.tracks import Follower, default_pause
 
 
+@with_every_option
 def estimate_recording(
     source: Source,
     array: Any = None,
     num_sources: int | str = "auto",
     method: str = "phase2",
     search: str = "grid",
-    *,
-    positions: Any = None,
-    manifold: Any = None,
-    units: str | None = None,
-    frequency: float | None = None,
-    speed: float | None = None,
-    slowness: float | None = None,
-    covariance: bool = False,
-    snapshots: float | None = None,
-    variable: str | None = None,
-    sensor_axis: int | None = None,
-    time_axis: int | None = None,
-    channels: Sequence[int] | None = None,
-    calibration: Any = None,
-    conjugate: bool = False,
-    format: str | None = None,
-    file_channels: int | None = None,
-    planar: bool = False,
-    sample_rate: float | None = None,
-    start: float | str | None = None,
-    duration: float | str | None = None,
-    window: float | str | None = None,
-    band: Sequence[float] | None = None,
-    frame_size: int | None = None,
-    keep_dc: bool = False,
-    intermittent: bool = False,
-    correlated: bool = False,
-    unknown_gains: bool = False,
-    sector: Any = None,
-    elevations: Sequence[float] | None = None,
-    elevation: float | None = None,
-    smooth: int | None = None,
-    hop: float | str | None = None,
-    track: bool = False,
-    pause: float | str | None = None,
-    extract: Any = None,
-    overwrite: bool = False,
-    progress: Callable[[int, int], object] | None = None,
+    **options: Any,
 ) -> Bearings:
     """The directions of the sources in a recording of any length, with their standard errors.
 
@@ -82,56 +46,21 @@ def estimate_recording(
         array: A `SensorArray`, a `Manifold`, or words such as ``"ula:8:0.5"``. A file that has its
             geometry needs none of this, ``positions`` or ``manifold``.
         num_sources: L, or ``"auto"`` to count them.
-        method: As for `estimate`; for real samples, a subspace method.
-        search: As for `estimate`.
-        positions: The sensors' coordinates, or a file of them.
-        manifold: A file of measured responses.
-        units: ``"metres"`` or ``"wavelengths"``. By default lengths are metres for real samples,
-            with ``frequency``, or for ``positions`` with a file that gives its carrier.
-        frequency: The carrier of complex samples, in hertz.
-        speed: In metres a second. By default light's for complex samples, and 343 for real ones.
-        slowness: Search back-azimuth and slowness, up to this many seconds a kilometre.
-        covariance: The file holds a covariance, or a stack of them.
-        snapshots: How many went into it. Standard errors and counting need this.
-        variable: As for `io.load_recording`.
-        sensor_axis: Likewise.
-        time_axis: Likewise.
-        channels: Likewise.
-        calibration: Likewise; or a file of gains.
-        conjugate: Likewise.
-        format: Likewise.
-        file_channels: Likewise.
-        planar: Likewise.
-        sample_rate: In hertz, if the file does not give it.
-        start: Where to begin: seconds, or text such as ``"4096samples"`` or ``"20ms"``.
-        duration: How much to take, likewise.
-        window: Follow the sources over consecutive windows of this length, likewise.
-        band: ``(low, high)`` in hertz. For complex samples, frequencies or offsets from the
-            carrier. For real ones the default is every bin that holds a signal.
-        frame_size: Samples to a frame of the Fourier transform.
-        keep_dc: Do not take a constant in complex samples for the receivers' offset.
-        intermittent: The sources take turns in time and frequency, and may outnumber the sensors.
-        correlated: As for `estimate`.
-        unknown_gains: As for `estimate`.
-        sector: ``(low, high)`` degrees from broadside, or of azimuth.
-        elevations: ``(low, high)`` degrees of elevation.
-        elevation: Seek the azimuth alone, at this elevation.
-        smooth: Average a ULA's subarrays of this many sensors, for coherent sources.
-        hop: Start a window this often, so that windows may overlap.
-        track: Join the windows' bearings into `Bearings.tracks`.
-        pause: The longest silence that a track outlives.
-        extract: A folder, for a file of each source's waveform or of each track's.
-        overwrite: Replace such files where they exist.
-        progress: Is called with the number of samples that have been read, and the total.
+        method: One of `estimate`'s; for real samples, one of its subspace methods.
+        search: ``"grid"``; or for complex samples at a ULA, ``"root"`` or ``"esprit"``.
+        **options: The fields of `Options`.
+
+    >>> import jaxdoa, numpy as np
+    >>> np.round(estimate_recording("capture.npy", "ula:8:0.5", num_sources=2).angles).tolist()
+    [-20.0, 35.0]
     """
-    given = {name: value for name, value in locals().items() if name != "source"}
-    options = _options(**given)
+    settings = _options(array, num_sources, method=method, search=search, **options)
     notes: Notes = {}
-    if options.has("extract"):
+    if settings.has("extract"):
         files = source if isinstance(source, (list, tuple)) else [source]
-        outputs.check_folder(Path(options.extract), options.overwrite, files)
+        outputs.check_folder(Path(settings.extract), settings.overwrite, files)
     with noting(notes), _on_disk(source) as stored:
-        found = _whole(open_inputs(stored, options), options)
+        found = _whole(open_inputs(stored, settings), settings)
     return with_notes(found, notes, set())
 
 
@@ -157,6 +86,12 @@ def stream_bearings(
         method: As for `estimate_recording`.
         search: As for `estimate`.
         **options: Those of `estimate_recording`, but for ``extract``. ``window`` is needed.
+
+    >>> with open("walk.wav", "rb") as pipe:
+    ...     windows = stream_bearings(pipe, None, 2, positions="microphones.csv", window=0.25)
+    ...     float(next(windows).end)
+    ...     windows.close()
+    0.25
     """
     settings = _options(array, num_sources, method=method, search=search, **options)
     settings.refuse(("extract",), "needs the whole recording, not a window at a time")

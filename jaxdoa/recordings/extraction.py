@@ -15,7 +15,7 @@ from jaxdoa.recordings.bearings import Bearings
 from jaxdoa.recordings.findings import Analyser
 from jaxdoa.recordings.inputs import Inputs
 from jaxdoa.recordings.options import Options
-from jaxdoa.recordings.outputs import Target, write_waveforms
+from jaxdoa.recordings.outputs import Destination, write_waveforms
 from jaxdoa.recordings.recording import Recording
 from jaxdoa.wideband.frames import framed
 
@@ -50,8 +50,8 @@ def extract(
         for block in _beams(recording, inputs.analyser, segment, frame_size, bins)
     )
     stem, carrier = "track" if options.track else "source", options.frequency or recording.frequency
-    target = Target(folder, stem, recording, inputs.cut.span, inputs.sample_rate, carrier)
-    if not (files := write_waveforms(target, blocks)):
+    destination = Destination(folder, stem, recording, inputs.cut.span, inputs.sample_rate, carrier)
+    if not (files := write_waveforms(destination, blocks)):
         warnings.warn(f"there is no {stem}, and so no waveform to extract", stacklevel=2)
     return files
 
@@ -73,8 +73,10 @@ def _segments(found: Bearings, spans: list[range]) -> Iterator[Segment]:
     size = len(found.channels)
     if found.tracks is None:
         angles = found.coordinates()[0]
-        heard = np.flatnonzero(np.isfinite(angles).all(1))
-        yield Segment(spans[0], (heard + 1).tolist(), angles[heard], _noise(found.noise, size))
+        with_signal = np.flatnonzero(np.isfinite(angles).all(1))
+        yield Segment(
+            spans[0], (with_signal + 1).tolist(), angles[with_signal], _noise(found.noise, size)
+        )
         return
     middles = [(first.stop + second.start) // 2 for first, second in itertools.pairwise(spans)]
     ends, times = [spans[0].start, *middles, spans[-1].stop], (found.start + found.end) / 2
@@ -151,12 +153,12 @@ def _loading(seen: np.ndarray, vectors: np.ndarray, noise: np.ndarray) -> np.nda
     A small array's vectors are nearly alike at low frequencies, where exact nulls would roar.
     """
     is_live, count = noise > 0, vectors.shape[-1]
-    if (spare := is_live.sum() - count) < 1:
+    if (noise_dimension := is_live.sum() - count) < 1:
         return np.full(len(seen), _BLIND_LOADING)
     whitening = noise[is_live, None] ** -0.5
     whitened, basis = seen[:, is_live] * whitening, np.linalg.qr(vectors[:, is_live] * whitening)[0]
     inside = (abs(basis.conj().mT @ whitened) ** 2).sum((1, 2))
-    outside = np.maximum((abs(whitened) ** 2).sum((1, 2)) - inside, 0) / spare
+    outside = np.maximum((abs(whitened) ** 2).sum((1, 2)) - inside, 0) / noise_dimension
     return outside / (np.maximum(inside / count - outside, outside) + 1e-300)
 
 

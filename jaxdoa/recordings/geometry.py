@@ -102,7 +102,7 @@ def of_channels(
     return geometry
 
 
-def describe(geometry: Geometry | Manifold, unit: str) -> str:
+def describe_geometry(geometry: Geometry | Manifold, unit: str) -> str:
     """How many sensors, how wide, and from where; for positions that were taken in ``unit``."""
     if isinstance(geometry, Manifold):
         limits = " and ".join(f"{low:g} to {high:g}" for low, high in geometry.limits)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxdoa.recordings.blocks import products_of
 
 _DEAD_SHARE = 1e-5  # Of the median channel's power: 50 dB down.
-_CLIPPED_SHARE = 1e-3
-_LEAST_SAMPLES = 16
+_CLIPPED_SHARE = 1e-3  # A signal that is not clipped reaches its extreme about once.
+_LEAST_SAMPLES = 16  # In fewer, a healthy channel can look constant or clipped.
 
 
 class Faults(NamedTuple):

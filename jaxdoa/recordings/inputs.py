@@ -24,7 +24,7 @@ from jaxdoa.recordings.formats.streams import NAME, Stream
 from jaxdoa.recordings.geometry import (
     check_agreement,
     count_sensors,
-    describe,
+    describe_geometry,
     geometry_of,
     leaves_sensors_out,
     narrowband_array,
@@ -35,7 +35,7 @@ from jaxdoa.recordings.geometry import (
 from jaxdoa.recordings.health import covariance_faults
 from jaxdoa.recordings.narrowband import NarrowbandAnalyser
 from jaxdoa.recordings.options import Options
-from jaxdoa.recordings.placement import Placement, placed
+from jaxdoa.recordings.placement import Pose, placed
 from jaxdoa.recordings.recording import (
     PathLike,
     Recording,
@@ -79,7 +79,7 @@ class Inputs(NamedTuple):
     band: tuple[float, float] | None = None
     recording: Recording | None = None
     is_matched: bool = False  # Whether the positions follow the channels when those are reordered.
-    placement: Placement = Placement()
+    placement: Pose = Pose()
     summarizer: Summarizer | None = None
     cut: Cut | None = None
 
@@ -89,7 +89,7 @@ class _Setup(NamedTuple):
 
     recording: Recording
     geometry: Geometry | Manifold
-    placement: Placement
+    placement: Pose
     rate: float | None
     window_size: int
     is_live: bool
@@ -118,7 +118,7 @@ def open_inputs(source: Source | Stream, options: Options) -> Inputs:
             f"{count_sensors(geometry)} sensors; correct the array, or pick with --channels"
         )
     rate = options.sample_rate or recording.sample_rate
-    cut, placement = chosen_cut(options, recording, rate), Placement()
+    cut, placement = chosen_cut(options, recording, rate), Pose()
     span, is_live = cut.span, isinstance(source, Stream)
     if recording.batch_shape:
         options.refuse(("extract",), "cannot take a cube's recordings")
@@ -141,7 +141,7 @@ def open_inputs(source: Source | Stream, options: Options) -> Inputs:
         windows,
         recording.channels,
         f"{length}; {plan.description}",
-        describe(geometry, plan.unit),
+        describe_geometry(geometry, plan.unit),
         recording.variable,
         recording.batch_shape,
         rate,
@@ -252,7 +252,7 @@ def _covariances(source: Source, options: Options) -> Inputs:
         map(window, range(count)),
         stack.channels,
         f"{count:,} covariances; {text}" if stack.batch_shape else f"a covariance; {text}",
-        describe(geometry, unit),
+        describe_geometry(geometry, unit),
         stack.stored.variable,
         stack.batch_shape,
     )

@@ -16,7 +16,7 @@ from jaxdoa.recordings.windows import Cut, least_window, stream_windows
 
 _BLOCK_VALUES = 2**17  # Each pass over a block then finds it in the processor's cache.
 _MAX_WINDOW_VALUES = 2**27  # A gigabyte of complex samples.
-_REHEARSAL_SAMPLES = 4096
+_REHEARSAL_SAMPLES = 4096  # Enough snapshots to count sources at any array.
 
 _Held = collections.deque[tuple[int, np.ndarray]]  # Pieces, each with the tick of its first sample.
 

@@ -1,59 +1,160 @@
-"""The options of `estimate_recording`, as one value."""
+"""The options for a recording, listed once.
+
+The keywords of `estimate_recording`, their documentation and the command's flags come from here.
+"""
 
 import dataclasses
+import inspect
+import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 from jaxdoa.checks import one_of, positive_number, whole_number
+from jaxdoa.estimator import METHODS
+from jaxdoa.recordings.formats.raw import RAW_FORMATS
+from jaxdoa.search.peaks import SEARCHES
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# The groups of the command's help.
+ARRAY, FILE, PART, ESTIMATE = "the array", "the file", "the part of it", "the estimate"
+WINDOWS, WAVEFORMS = "moving sources", "waveforms"
+
+_UNITS = ("metres", "wavelengths")
 _NEEDS = {"hop": "window", "track": "window", "pause": "track", "overwrite": "extract"}
+
+
+def _option(group: str | None, text: str, default: Any = None, **parsing: Any) -> Any:
+    """``parsing`` is for `argparse`. An option with no group has no flag of this kind."""
+    metadata = {"group": group, "text": text, "parsing": parsing}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def _switch(group: str, text: str) -> Any:
+    return _option(group, text, False, action="store_true")
+
+
+def _number(group: str, text: str, metavar: str, kind: type = float) -> Any:
+    return _option(group, text, type=kind, metavar=metavar)
+
+
+def _interval(group: str, text: str) -> Any:
+    return _option(group, text, type=float, nargs=2, metavar=("LOW", "HIGH"))
+
+
+def _path(group: str, text: str, metavar: str = "FILE") -> Any:
+    return _option(group, text, type=Path, metavar=metavar)
+
+
+def _length(group: str, text: str) -> Any:
+    return _option(group, f"{text}, in seconds or as 20ms or 4096samples.", metavar="LENGTH")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Options:
-    """`estimate_recording` describes each. Messages name them as the command line does."""
+    """Messages name them as the command line does."""
 
-    array: Any = None
-    num_sources: int | None = None  # None to count them.
-    method: str = "phase2"
-    search: str = "grid"
-    positions: Any = None
-    manifold: Any = None
-    units: str | None = None
-    frequency: float | None = None
-    speed: float | None = None
-    slowness: float | None = None
-    covariance: bool = False
-    snapshots: float | None = None
-    variable: str | None = None
-    sensor_axis: int | None = None
-    time_axis: int | None = None
-    channels: Sequence[int] | None = None
-    calibration: Any = None
-    conjugate: bool = False
-    format: str | None = None
-    file_channels: int | None = None
-    planar: bool = False
-    sample_rate: float | None = None
-    start: float | str | None = None
-    duration: float | str | None = None
-    window: float | str | None = None
-    band: Sequence[float] | None = None
-    frame_size: int | None = None
-    keep_dc: bool = False
-    intermittent: bool = False
-    correlated: bool = False
-    unknown_gains: bool = False
-    sector: Any = None
-    elevations: Sequence[float] | None = None
-    elevation: float | None = None
-    smooth: int | None = None
-    hop: float | str | None = None
-    track: bool = False
-    pause: float | str | None = None
-    extract: Any = None
-    overwrite: bool = False
-    progress: Callable[[int, int], object] | None = None
+    array: Any = _option(
+        ARRAY,
+        "One of ula:N:SPACING, uca:N:RADIUS, ura:ROWS:COLS:SPACING, nested:A:B, coprime:P:Q.",
+        metavar="KIND",
+    )
+    num_sources: int | None = _option(None, "L, or None to count them.")
+    method: str = _option(
+        ESTIMATE, "The method, by default phase2.", "phase2", type=str.lower, choices=METHODS
+    )
+    search: str = _option(
+        ESTIMATE, "The search, by default grid.", "grid", type=str.lower, choices=SEARCHES
+    )
+    positions: Any = _path(
+        ARRAY, "The sensors' coordinates, or a table, acoular XML or StationXML that holds them."
+    )
+    manifold: Any = _path(ARRAY, "A table of the sensors' measured responses.")
+    units: str | None = _option(
+        ARRAY,
+        "Those of the array's lengths. By default they are metres for real samples, with a "
+        "frequency, or for positions with a file that gives its carrier; otherwise wavelengths.",
+        choices=_UNITS,
+    )
+    frequency: float | None = _number(ARRAY, "The carrier of complex samples, in hertz.", "HZ")
+    speed: float | None = _number(
+        ARRAY,
+        "In metres a second: by default light's for complex samples, and 343 for real.",
+        "M/S",
+    )
+    slowness: float | None = _number(
+        ESTIMATE, "Search back-azimuth and slowness, up to this many seconds a kilometre.", "MAX"
+    )
+    covariance: bool = _switch(FILE, "The file holds a covariance, or a stack of them.")
+    snapshots: float | None = _number(
+        FILE, "How many went into that covariance. Errors and counting need this.", "N", int
+    )
+    variable: str | None = _option(
+        FILE, "Which of the file's arrays, recordings or components to take.", metavar="NAME"
+    )
+    sensor_axis: int | None = _number(
+        FILE, "0 if each row is a sensor, 1 if each column is, or any axis of a cube.", "AXIS", int
+    )
+    time_axis: int | None = _number(
+        FILE, "The time axis of a cube, whose other axes are then a batch.", "AXIS", int
+    )
+    channels: Sequence[int] | None = _option(
+        FILE,
+        "The file's channels in the sensors' order, from 0. The command takes 1,2,3,4 or 1-4.",
+        metavar="LIST",
+    )
+    calibration: Any = _path(
+        FILE, "Each sensor's gain, by which its channel is divided, or a table of those gains."
+    )
+    conjugate: bool = _switch(
+        FILE, "Conjugate the samples, for data whose steering is exp(-j...) and mirrors the angles."
+    )
+    format: str | None = _option(
+        FILE,
+        "That of raw samples, if the suffix does not say. Those that start with c are complex.",
+        type=str.lower,
+        choices=tuple(RAW_FORMATS),
+    )
+    file_channels: int | None = _number(
+        FILE, "How many channels a raw file interleaves, if not one for each sensor.", "N", int
+    )
+    planar: bool = _switch(FILE, "A raw file holds all of one channel, and then all of the next.")
+    sample_rate: float | None = _number(FILE, "In hertz, if the file does not give it.", "HZ")
+    start: float | str | None = _length(PART, "Where to begin")
+    duration: float | str | None = _length(PART, "How much to take")
+    window: float | str | None = _length(WINDOWS, "Estimate in windows of this length")
+    band: Sequence[float] | None = _interval(
+        PART,
+        "The lowest and the highest frequency, in hertz; for complex samples, also as offsets from "
+        "the carrier. For real samples the default is every bin that holds a signal.",
+    )
+    frame_size: int | None = _number(PART, "Samples to a frame of the Fourier transform.", "N", int)
+    keep_dc: bool = _switch(PART, "A constant in complex samples is signal, and not an offset.")
+    intermittent: bool = _switch(
+        ESTIMATE, "The sources take turns, as talkers do, and may outnumber the sensors."
+    )
+    correlated: bool = _switch(ESTIMATE, "Let the method ml fit correlated sources.")
+    unknown_gains: bool = _switch(ESTIMATE, "Let the method ml fit each sensor's gain.")
+    sector: Any = _interval(
+        ESTIMATE, "The range to search, in degrees from broadside or of azimuth."
+    )
+    elevations: Sequence[float] | None = _interval(ESTIMATE, "The range of elevation to search.")
+    elevation: float | None = _number(ESTIMATE, "Seek the azimuth alone, at this elevation.", "DEG")
+    smooth: int | None = _number(
+        ESTIMATE,
+        "Average a ULA's subarrays of this many sensors, for coherent sources.",
+        "SIZE",
+        int,
+    )
+    hop: float | str | None = _length(WINDOWS, "Start a window this often")
+    track: bool = _switch(WINDOWS, "Join the windows' bearings into tracks.")
+    pause: float | str | None = _length(WINDOWS, "The longest silence that a track outlives")
+    extract: Any = _path(WAVEFORMS, "Write each source's or track's waveform there.", "FOLDER")
+    overwrite: bool = _switch(WAVEFORMS, "Replace such waveforms where they exist.")
+    progress: Callable[[int, int], object] | None = _option(
+        None, "A function that is called with the number of samples read so far, and the total."
+    )
 
     def __post_init__(self) -> None:
         for name in ("frequency", "speed", "sample_rate", "snapshots", "slowness"):
@@ -63,7 +164,7 @@ class Options:
             if self.has(name):
                 whole_number(flag(name), getattr(self, name), least=1)
         if self.has("units"):
-            one_of("--units", self.units, ("metres", "wavelengths"))
+            one_of("--units", self.units, _UNITS)
         if sum(map(self.has, ("array", "positions", "manifold"))) > 1:
             raise ValueError("--array, --positions and --manifold each give the array; keep one")
         for name, needed in _NEEDS.items():
@@ -91,3 +192,20 @@ class Options:
 def flag(name: str) -> str:
     """An option's name on the command line."""
     return "--sources" if name == "num_sources" else "--" + name.replace("_", "-")
+
+
+def with_every_option(function: Function) -> Function:
+    """Spell out a function's ``**options``, in its signature and at the end of its ``Args``."""
+    signature = inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    fields = [x for x in dataclasses.fields(Options) if x.name not in signature.parameters]
+    kind = inspect.Parameter.KEYWORD_ONLY
+    keywords = [
+        inspect.Parameter(x.name, kind, default=x.default, annotation=x.type) for x in fields
+    ]
+    function.__signature__ = signature.replace(parameters=own + keywords)  # type: ignore[attr-defined]
+    indents: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
+    lines = (textwrap.fill(f"{x.name}: {x.metadata['text']}", 96, **indents) for x in fields)
+    text = inspect.cleandoc(function.__doc__ or "")
+    function.__doc__ = text.replace("    **options: The fields of `Options`.", "\n".join(lines))
+    return function

@@ -19,7 +19,7 @@ _BLOCK = 2**20
 _MAX_WAVE_BYTES = 2**32 - 2**10  # A larger file needs the 64-bit sizes of RF64.
 
 
-class Target(NamedTuple):
+class Destination(NamedTuple):
     """What the files have in common."""
 
     folder: Path
@@ -46,54 +46,56 @@ def check_folder(folder: Path, overwrite: bool, inputs: Sequence[Any]) -> None:
 
 
 def write_waveforms(
-    target: Target, blocks: Iterable[tuple[list[int], int, np.ndarray]]
+    destination: Destination, blocks: Iterable[tuple[list[int], int, np.ndarray]]
 ) -> tuple[Path, ...]:
     """Add up blocks ``(outputs, first sample, (L, T))`` on disk, and then give each its format.
 
     Every file covers the whole span. They appear under their names only once all are complete.
     """
-    target.folder.mkdir(parents=True, exist_ok=True)
-    dtype, span = np.dtype("<c8" if target.recording.is_complex else "<f4"), target.span
-    with tempfile.TemporaryDirectory(dir=target.folder, prefix=".jaxdoa-") as scratch:
+    destination.folder.mkdir(parents=True, exist_ok=True)
+    dtype, span = np.dtype("<c8" if destination.recording.is_complex else "<f4"), destination.span
+    with tempfile.TemporaryDirectory(dir=destination.folder, prefix=".jaxdoa-") as scratch:
         sums: dict[int, Path] = {}
         for outputs, start, values in blocks:
             first, last = max(start, span.start), min(start + values.shape[1], span.stop)
             for number, row in zip(outputs, values, strict=True) if first < last else ():
                 if number not in sums:
-                    sums[number] = Path(scratch) / f"{target.stem}-{number}.sigmf-data"
+                    sums[number] = Path(scratch) / f"{destination.stem}-{number}.sigmf-data"
                     sums[number].touch()
                     os.truncate(sums[number], len(span) * dtype.itemsize)
                 offset = (first - span.start) * dtype.itemsize
                 part = np.memmap(sums[number], dtype, "r+", offset, last - first)
                 part += row[first - start : last - start]
-        written = [x for number in sorted(sums) for x in _formatted(target, number, sums[number])]
-        placed = [path.replace(target.folder / path.name) for path in written]
+        written = [
+            x for number in sorted(sums) for x in _formatted(destination, number, sums[number])
+        ]
+        placed = [path.replace(destination.folder / path.name) for path in written]
     return tuple(path for path in placed if path.suffix != ".sigmf-data")
 
 
-def _formatted(target: Target, number: int, raw: Path) -> list[Path]:
-    recording, rate = target.recording, target.sample_rate
+def _formatted(destination: Destination, number: int, raw: Path) -> list[Path]:
+    recording, rate = destination.recording, destination.sample_rate
     if recording.stations:
-        return [_as_miniseed(target, number, raw)]
+        return [_as_miniseed(destination, number, raw)]
     if recording.is_complex or not rate or rate % 1 or rate >= 2**31:  # WAV holds whole rates.
-        return [raw, _sigmf_metadata(target, raw)]
+        return [raw, _sigmf_metadata(destination, raw)]
     import soundfile
 
     path, kind = raw.with_suffix(".wav"), "WAV" if raw.stat().st_size < _MAX_WAVE_BYTES else "RF64"
     with soundfile.SoundFile(path, "w", int(rate), 1, "FLOAT", format=kind) as file:
-        for start in range(0, len(target.span), _BLOCK):
+        for start in range(0, len(destination.span), _BLOCK):
             file.write(np.fromfile(raw, "<f4", _BLOCK, offset=4 * start))
     return [path]
 
 
-def _sigmf_metadata(target: Target, raw: Path) -> Path:
-    recording, rate, captures = target.recording, target.sample_rate, []
-    for stretch, tick in recording.timeline.stretches(target.span):
+def _sigmf_metadata(destination: Destination, raw: Path) -> Path:
+    recording, rate, captures = destination.recording, destination.sample_rate, []
+    for stretch, tick in recording.timeline.stretches(destination.span):
         utc = recording.utc_of(np.array([[tick, tick]]), rate) if rate else None
         capture = {
-            "core:sample_start": stretch.start - target.span.start,
+            "core:sample_start": stretch.start - destination.span.start,
             "core:global_index": tick,
-            "core:frequency": target.frequency,
+            "core:frequency": destination.frequency,
             "core:datetime": None if utc is None else as_utc(utc[0, 0]),
         }
         captures.append({key: value for key, value in capture.items() if value is not None})
@@ -107,15 +109,26 @@ def _sigmf_metadata(target: Target, raw: Path) -> Path:
     return path
 
 
-def _as_miniseed(target: Target, number: int, raw: Path) -> Path:
+def _as_miniseed(destination: Destination, number: int, raw: Path) -> Path:
     """With the first station's network and channel, and a station code such as T1."""
-    recording, rate, path = target.recording, target.sample_rate or 1, raw.with_suffix(".mseed")
+    recording, rate, path = (
+        destination.recording,
+        destination.sample_rate or 1,
+        raw.with_suffix(".mseed"),
+    )
     obspy = optional_library("obspy", path, "seismic")
     network, *_, channel = recording.stations[0].split(".")
-    codes = {"network": network, "station": f"{target.stem[0].upper()}{number}", "channel": channel}
+    codes = {
+        "network": network,
+        "station": f"{destination.stem[0].upper()}{number}",
+        "channel": channel,
+    }
     with path.open("wb") as file:
-        for start in range(0, len(target.span), _BLOCK):
-            time = obspy.UTCDateTime(recording.start_time or 0) + (target.span.start + start) / rate
+        for start in range(0, len(destination.span), _BLOCK):
+            time = (
+                obspy.UTCDateTime(recording.start_time or 0)
+                + (destination.span.start + start) / rate
+            )
             samples = np.fromfile(raw, "<f4", _BLOCK, offset=4 * start)
             header = codes | {"sampling_rate": rate, "starttime": time}
             obspy.Trace(samples, header).write(file, "MSEED")

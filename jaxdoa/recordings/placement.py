@@ -12,7 +12,7 @@ from jaxdoa.recordings.recording import Recording
 _SAME_PLACE = 0.01  # Of the aperture: a turn of about a degree.
 
 
-class Placement(NamedTuple):
+class Pose(NamedTuple):
     """Over the part of a recording that is analysed."""
 
     boresight: np.ndarray | None = None  # The side of a flat array that the waves come from.
@@ -20,11 +20,11 @@ class Placement(NamedTuple):
     moved: tuple[range, ...] = ()  # Samples for which the positions are not the ones in use.
 
 
-def placed(geometry: Geometry, recording: Recording, span: range) -> tuple[Geometry, Placement]:
+def placed(geometry: Geometry, recording: Recording, span: range) -> tuple[Geometry, Pose]:
     """The file's own geometry becomes that of the span's start."""
     mountings = [x for x in recording.mountings if overlap(x.samples, span)]
     if not mountings:
-        return geometry, Placement()
+        return geometry, Pose()
     first, is_own = mountings[0], geometry.matched_by == "file"
     if moved := tuple(x.samples for x in mountings if _differ(first, x)):
         warnings.warn(
@@ -39,7 +39,7 @@ def placed(geometry: Geometry, recording: Recording, span: range) -> tuple[Geome
                 "array's own axes: " + ("a line has no bearing" if is_own else "those were given"),
                 stacklevel=2,
             )
-        return geometry, Placement(moved=moved)
+        return geometry, Pose(moved=moved)
     has_azimuth = first.bearing is not None and first.bearing[0] is not None
     turned = (
         "turned to its aperture's bearing"
@@ -47,7 +47,7 @@ def placed(geometry: Geometry, recording: Recording, span: range) -> tuple[Geome
         else "with bearings from its boresight, +x"
     )
     geometry = geometry._replace(positions=first.positions, origin=f"{geometry.origin}, {turned}")  # type: ignore[arg-type]
-    return geometry, Placement(first.boresight, 90.0 if has_azimuth else 0.0, moved)
+    return geometry, Pose(first.boresight, 90.0 if has_azimuth else 0.0, moved)
 
 
 def overlap(first: range, second: range) -> bool:

@@ -129,6 +129,10 @@ def load_recording(
         planar: A raw file holds all of one channel, and then all of the next.
         time_axis: Of a cube, with ``sensor_axis``. Its other axes are a batch of recordings,
             which are read one after another.
+
+    >>> recording = load_recording("room.wav", 4, channels=[1, 2, 3, 4])
+    >>> recording.sample_rate, recording.read(0, 100).shape
+    (16000.0, (4, 100))
     """
     paths = as_paths(path)
     axes, raw = (sensor_axis, time_axis), (format, file_channels, planar)

@@ -14,7 +14,7 @@ from jaxdoa.recordings.bearings import Bearings
 from jaxdoa.recordings.findings import Findings
 from jaxdoa.recordings.inputs import Inputs
 from jaxdoa.recordings.options import Options
-from jaxdoa.recordings.wiring.faults import describe
+from jaxdoa.recordings.wiring.faults import describe_miswirings
 from jaxdoa.recordings.wiring.inspection import agreed
 from jaxdoa.search.charts import MAX_STD
 
@@ -107,7 +107,7 @@ def _warnings(found: Findings, log: Log, inputs: Inputs) -> Iterator[str]:
     yield from log.faults.describe(inputs.channels, log.left_out, len(log.spans) > 1)
     if miswirings := agreed(log.inspections):
         stations = inputs.recording.stations if inputs.recording else ()
-        yield describe(miswirings, inputs.channels, stations, inputs.is_matched)
+        yield describe_miswirings(miswirings, inputs.channels, stations, inputs.is_matched)
     if inputs.analyser.region.is_level and (found.std[found.status == 0, :, 1] > MAX_STD).any():
         yield (
             f"an elevation is uncertain by over {MAX_STD:g} degrees, as a flat array sees low ones "

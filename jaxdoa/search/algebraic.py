@@ -19,8 +19,8 @@ from jaxdoa.linalg.small import (
     epsilon,
     identity,
     matmul,
+    project_out,
     ranks,
-    reject,
     scaled,
     take_ranked,
     total,
@@ -28,7 +28,7 @@ from jaxdoa.linalg.small import (
 from jaxdoa.search.charts import Line
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.search.polish import noise_allowance, phase_tolerance
-from jaxdoa.search.shortlist import sidelobe_depth
+from jaxdoa.search.shortlist import sidelobe_level
 from jaxdoa.search.spectrum import SubspaceNull
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
@@ -127,7 +127,7 @@ def _root_condition(unknowns: Array, given: tuple[Array, Subspace]) -> Array:
     vectors = scaled(phasor(places * sines), subspace.weights[:, None])
     cosh, sinhc = _hyperbolic(abs2(TURN * places) * squares)
     columns = jnp.concatenate([scaled(vectors, cosh), scaled(vectors, TURN * places * sinhc)], 1)
-    even, odd = jnp.split(reject(subspace.basis, columns), 2, axis=1)
+    even, odd = jnp.split(project_out(subspace.basis, columns), 2, axis=1)
     real = (abs2(even) - squares * abs2(odd)).sum(0)
     return jnp.stack([real, (even.conj() * odd).imag.sum(0)]).reshape(unknowns.shape)
 
@@ -168,14 +168,14 @@ def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tu
     local = null.expand(chart, lax.stop_gradient(sines[None]))
 
     def within_noise(most: float) -> Array:
-        rise = noise_allowance(local.depth, null.spare, most)
+        rise = noise_allowance(local.null_value, null.noise_dimension, most)
         return jnp.minimum(jnp.sqrt(2 * rise / local.gauss_newton[0, 0]), 3 * mesh.step)
 
     margin, reach = within_noise(0.01), within_noise(0.1) + 1e-4 / mesh.aperture
     least = 5 * phase_tolerance(sines) / mesh.aperture
     is_repeated = (abs(sines[:, None] - sines[None]) < least) & ~identity(len(sines))
     is_clear = (
-        (local.depth < sidelobe_depth(subspace))
+        (local.null_value < sidelobe_level(subspace))
         & (abs(sines - inside) <= margin)
         & ~is_repeated.any(0)
     )

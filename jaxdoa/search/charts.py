@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import TURN, Frame
-from jaxdoa.linalg.fusion import stored
+from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.phasor import phase, phasor
 from jaxdoa.linalg.small import abs2, epsilon, identity, paired
 
@@ -116,7 +116,7 @@ class Sphere(NamedTuple):
 
     def frame(self, point: Array) -> Frame:
         """The direction and its derivatives, eastwards and upwards."""
-        around, up = stored(phasor(point / TURN))
+        around, up = fusion_barrier(phasor(point / TURN))
         direction = jnp.stack([up.real * around.real, up.real * around.imag, up.imag])
         east = jnp.stack([-around.imag, around.real, jnp.zeros_like(up.real)])
         north = jnp.stack([-up.imag * around.real, -up.imag * around.imag, up.real])
@@ -135,7 +135,7 @@ class Sphere(NamedTuple):
         direction += tangents[0] * step[:1] + tangents[1] * step[1:]
         behind = 2 * jnp.minimum(self.height(direction), 0)
         x, y, z = (direction[axis] - behind * self.normal[axis] for axis in range(3))
-        x, y, z = stored((x, y, z))
+        x, y, z = fusion_barrier((x, y, z))
         angles = phase(paired(x, jnp.sqrt(x * x + y * y)), paired(y, z))
         azimuth = _clip_azimuth(angles[0], self.azimuths.low, self.azimuths.high)
         return paired(azimuth, jnp.clip(angles[1], self.low, self.high))

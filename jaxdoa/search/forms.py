@@ -12,11 +12,11 @@ from jaxdoa.linalg.small import abs2, add_diagonal, adjoint, diagonal, epsilon, 
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.grid import search_grid
 from jaxdoa.search.mesh import Mesh, build_mesh
-from jaxdoa.search.peaks import Peaks, report
+from jaxdoa.search.peaks import Peaks, as_peaks
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.spectrum import FormNull
 from jaxdoa.status import Status, first_that_holds
-from jaxdoa.subspace.screening import ASYMMETRY
+from jaxdoa.subspace.normalization import ASYMMETRY
 
 
 def form_footprint(space: Space, size: int) -> Footprint:
@@ -56,4 +56,4 @@ def _nulls(shared: tuple[Response, Extent], form: Array, space: Space, count: in
     null = FormNull(mesh.response, form, jnp.ones_like(diagonal(form)))
     points, status = lowest_minima(space, mesh, null, count)
     verdicts = (~is_valid, Status.INVALID_INPUT), (is_flat, Status.UNRESOLVED), (True, status)
-    return report(mesh, points, first_that_holds(*verdicts))
+    return as_peaks(mesh, points, first_that_holds(*verdicts))

@@ -75,10 +75,12 @@ def _shortlist(space: Space, mesh: Mesh, spectrum: Spectrum, count: int) -> Mini
         is_first, is_incomplete = old.passes == 0, old.is_incomplete
 
         def merged() -> Minima:
-            return merge(mesh, spectrum.spare, old.shortlist, found)
+            return merge(mesh, spectrum.noise_dimension, old.shortlist, found)
 
         if space.is_uniform:
-            is_incomplete &= ~is_first | ~_one_pass_suffices(space, mesh, spectrum.spare, found)
+            is_incomplete &= ~is_first | ~_one_pass_suffices(
+                space, mesh, spectrum.noise_dimension, found
+            )
             shortlist = if_any(is_incomplete, merged, lambda: start_shortlist(found))
         else:
             shortlist = merged()
@@ -111,7 +113,7 @@ def _on_parabola(mesh: Mesh, values: Array, starts: Array) -> Array:
     return mesh.chart.move(starts, (shift * jnp.minimum(cell, mesh.step))[None])
 
 
-def _one_pass_suffices(space: Space, mesh: Mesh, spare: int, found: Minima) -> Array:
+def _one_pass_suffices(space: Space, mesh: Mesh, noise_dimension: int, found: Minima) -> Array:
     """Whether a ULA's first pass can have missed no close pair, no further source and no alias."""
     assert isinstance(mesh.response, PlaneWaves)
     sines, positions = found.points[0], mesh.response.positions
@@ -119,7 +121,7 @@ def _one_pass_suffices(space: Space, mesh: Mesh, spare: int, found: Minima) -> A
     is_repeated = (abs(sines[:, None] - sines[None]) < mesh.step) & ~identity(len(sines))
     is_uniform = is_evenly_spaced(positions) if space.is_traced else True
     return (
-        (is_uniform & (mesh.cell < 1.5 * mesh.step) & (spare > 1))
+        (is_uniform & (mesh.cell < 1.5 * mesh.step) & (noise_dimension > 1))
         & ~any_of(any_of(is_repeated))
         & (nearest_alias >= 1 + 3 * mesh.step)
         & ~_looks_incomplete(found)
@@ -128,5 +130,5 @@ def _one_pass_suffices(space: Space, mesh: Mesh, spare: int, found: Minima) -> A
 
 def _looks_incomplete(minima: Minima) -> Array:
     """A peak is missing, or one null is deep enough to hide a pair and another is far from it."""
-    best, worst = smallest(minima.depth), largest(minima.depth)
+    best, worst = smallest(minima.null_value), largest(minima.null_value)
     return ~all_of(minima.is_peak) | ((best < 1e-3) & (worst > 100 * best + 1e-9))

@@ -13,14 +13,14 @@ from jax import Array, lax
 from jaxdoa.arrays.layout import FLATNESS
 from jaxdoa.arrays.responses import TURN, Modelled, Response, in_precision
 from jaxdoa.arrays.steering import STEPS_IN_A_BEAM
-from jaxdoa.linalg.fusion import repeat, stored
+from jaxdoa.linalg.fusion import fusion_barrier, repeat
 from jaxdoa.linalg.small import first_minimum, indices
 from jaxdoa.search.charts import Box, Chart, Disc, Line, Ring, Sphere, is_arc, separation
 from jaxdoa.search.plan import DENSITY, Extent, Space
 
-_COARSEST_BEAMWIDTHS = 0.75
-_BLOCK_ELEMENTS = 2**20
-_MAX_TAGGED_POINTS = 2**12
+_COARSEST_BEAMWIDTHS = 0.75  # In a wider cell, a whole main lobe can lie between two points.
+_BLOCK_ELEMENTS = 2**20  # Bounds the memory of sampling a large grid.
+_MAX_TAGGED_POINTS = 2**12  # Their index takes half of a float's digits, and leaves enough.
 _TAG = np.uint32(_MAX_TAGGED_POINTS - 1)
 # Small arrays still resolve close sources at high SNR, so their steps stay as fine as this one's.
 _LEAST_APERTURE = {"line": 1.0, "ring": 2.8, "sphere": 2.8, "disc": 2.8}
@@ -66,6 +66,25 @@ class Mesh(NamedTuple):
 def build_mesh(space: Space, response: Response, extent: Extent, real: np.dtype) -> Mesh:
     """The user's grid, or one that follows the aperture."""
     response = in_precision(response, real)
+    axes, cells, ends = _grid_axes(space, response, extent, real)
+    cell = jnp.max(jnp.array(cells)) if len(cells) > 1 else cells[0]
+
+    if isinstance(response, Modelled):
+        low, high = (jnp.stack(end) for end in zip(*ends, strict=True))
+        is_round = extent.normal & (extent.axes is None)
+        box, one = Box(low, high, response.units, is_round), jnp.ones((), real)
+        return Mesh(box, response, tuple(axes), tuple(is_round), one / STEPS_IN_A_BEAM, one, cell)
+    positions = lax.stop_gradient(response.positions)
+    aperture = jnp.ptp(positions) if positions.shape[1] == 1 else _width(positions)
+    step = 1 / (DENSITY[len(axes)] * jnp.maximum(aperture, _LEAST_APERTURE[space.chart]))
+    chart, is_closed = _chart_of(space, extent, ends, positions, aperture)
+    return Mesh(chart, response, tuple(axes), tuple(is_closed[: len(axes)]), step, aperture, cell)
+
+
+def _grid_axes(
+    space: Space, response: Response, extent: Extent, real: np.dtype
+) -> tuple[list[Array], list[Array], list[tuple[Array, Array]]]:
+    """Each axis's points, its widest cell, and its limits."""
     ends = [(low, high) for low, high in lax.stop_gradient(extent.limits).astype(real)]
     if extent.axes is None:
         spans = [(real.type(-1), real.type(1))] * 2 if space.chart == "disc" else ends
@@ -82,28 +101,25 @@ def build_mesh(space: Space, response: Response, extent: Extent, real: np.dtype)
         if space.chart in ("ring", "sphere"):
             low, high = ends[0]
             ends[0] = low, jnp.where(TURN - (high - low) < 1.5 * cells[0], low + TURN, high)
-    cell = jnp.max(jnp.array(cells)) if len(cells) > 1 else cells[0]
+    return axes, cells, ends
 
-    if isinstance(response, Modelled):
-        low, high = (jnp.stack(end) for end in zip(*ends, strict=True))
-        is_round = extent.normal & (extent.axes is None)
-        box, one = Box(low, high, response.units, is_round), jnp.ones((), real)
-        return Mesh(box, response, tuple(axes), tuple(is_round), one / STEPS_IN_A_BEAM, one, cell)
-    positions = lax.stop_gradient(response.positions)
-    aperture = jnp.ptp(positions) if positions.shape[1] == 1 else _width(positions)
-    step = 1 / (DENSITY[len(axes)] * jnp.maximum(aperture, _LEAST_APERTURE[space.chart]))
+
+def _chart_of(
+    space: Space, extent: Extent, ends: list[tuple[Array, Array]], positions: Array, aperture: Array
+) -> tuple[Chart, list[Array | bool]]:
+    """The coordinates in which an array of sensors is searched, and which of them go round."""
     chart: Chart = Line(*ends[0]) if space.chart == "line" else Ring(*ends[0], ends[1][0])
-    is_closed = [isinstance(chart, Ring) and ~is_arc(*ends[0]), False]
+    is_closed: list[Array | bool] = [isinstance(chart, Ring) and ~is_arc(*ends[0]), False]
     if isinstance(chart, Ring) and space.chart == "disc":
         chart, is_closed = Disc(chart), [False, False]
     elif isinstance(chart, Ring) and space.chart == "sphere":
-        normal = lax.stop_gradient(extent.normal).astype(real)
+        normal = lax.stop_gradient(extent.normal).astype(positions.dtype)
         if space.is_unknown:
             normal *= jnp.ptp(positions[:, 2]) <= FLATNESS * aperture
         # Elevations below a level array's plane ask for both of its sides.
         asks_for_both = (normal[2] == 1) & (ends[1][0] < 0) & _is_told(space, extent, ends[1])
         chart = Sphere(chart, *ends[1], normal * ~asks_for_both)
-    return Mesh(chart, response, tuple(axes), tuple(is_closed[: len(axes)]), step, aperture, cell)
+    return chart, is_closed
 
 
 def _is_told(space: Space, extent: Extent, elevations: tuple[Array, ...]) -> Array | bool:
@@ -156,7 +172,7 @@ def local_minima(mesh: Mesh, values: Array) -> Array:
             first, last = (lax.index_in_dim(padded, end, axis) for end in (0, -1))
             before, after = (jnp.where(is_closed, end, jnp.inf) for end in (last, first))
             padded = jnp.concatenate([before, padded, after], axis)
-    padded = stored(padded)
+    padded = fusion_barrier(padded)
     windows = [
         padded[tuple(slice(start, start + n) for start, n in zip(corner, counts, strict=True))]
         for corner in itertools.product(range(3), repeat=len(counts))
@@ -169,7 +185,7 @@ def local_minima(mesh: Mesh, values: Array) -> Array:
         index = np.arange(len(values), dtype=np.uint32).reshape(*counts, 1)
         bits = lax.bitcast_convert_type(jnp.maximum(own, 1e-30).astype(jnp.float32), jnp.uint32)
         own = lax.bitcast_convert_type(bits & ~_TAG | index, jnp.float32)
-    return stored(jnp.where(is_minimum, own, jnp.inf)).reshape(values.shape)
+    return fusion_barrier(jnp.where(is_minimum, own, jnp.inf)).reshape(values.shape)
 
 
 def lowest_points(mesh: Mesh, minima: Array, count: int) -> tuple[Array, Array, Array]:
@@ -182,7 +198,7 @@ def lowest_points(mesh: Mesh, minima: Array, count: int) -> tuple[Array, Array, 
             index = (lax.bitcast_convert_type(lowest, jnp.uint32) & _TAG).astype(jnp.int32)
         else:
             index = first_minimum(minima).astype(jnp.int32)
-        picked = stored(directions.at[:, index].get(mode="clip"))
+        picked = fusion_barrier(directions.at[:, index].get(mode="clip"))
         distance = separation(mesh.chart, directions[:, :, None], picked[:, None])
         rest = jnp.where(distance < (1.1 * mesh.step) ** 2, jnp.inf, minima)
         index = jnp.where(lowest < jnp.inf, index, -1)

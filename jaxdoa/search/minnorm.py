@@ -10,12 +10,12 @@ from jax import lax
 
 from jaxdoa.arrays.responses import Response
 from jaxdoa.linalg.batching.trials import Next
-from jaxdoa.linalg.small import abs2, reject, scaled, total
+from jaxdoa.linalg.small import abs2, project_out, scaled, total
 from jaxdoa.search.forms import form_footprint, lowest_minima
 from jaxdoa.search.mesh import build_mesh
-from jaxdoa.search.peaks import Peaks, report
+from jaxdoa.search.peaks import Peaks, as_peaks
 from jaxdoa.search.plan import Extent, Search, Space
-from jaxdoa.search.shortlist import sidelobe_depth
+from jaxdoa.search.shortlist import sidelobe_level
 from jaxdoa.search.spectrum import FormNull, SubspaceNull, normalized
 from jaxdoa.status import Status, first_that_holds
 from jaxdoa.subspace.fit import Subspace
@@ -31,7 +31,7 @@ def null_of(response: Response, subspace: Subspace) -> FormNull:
     """``|aᴴ d|² / ‖d‖²``. If the first sensor is dead, the first live one stands in."""
     is_live = subspace.weights > 0
     is_first = is_live & (jnp.cumsum(is_live, 0, jnp.int32) == 1)
-    vector = reject(subspace.basis, is_first[:, None].astype(subspace.basis.dtype))[:, 0]
+    vector = project_out(subspace.basis, is_first[:, None].astype(subspace.basis.dtype))[:, 0]
     vector = scaled(vector, lax.rsqrt(total(abs2(vector)) + 1e-30)[None])
     return FormNull(response, vector[:, None] * vector.conj()[None], subspace.weights)
 
@@ -42,11 +42,11 @@ def _locate(shared: tuple[Response, Extent], subspace: Subspace, space: Space) -
     points, status = lowest_minima(space, mesh, null_of(mesh.response, subspace), count)
     # One vector has nulls that are no sources, which the whole noise subspace shows up.
     whole = lax.stop_gradient(SubspaceNull(mesh.response, normalized(subspace)))
-    depths = whole.expand(mesh.chart, lax.stop_gradient(points)).depth
-    is_spurious = (status == Status.OK) & (depths > sidelobe_depth(subspace)).any(0)
+    null_values = whole.expand(mesh.chart, lax.stop_gradient(points)).null_value
+    is_spurious = (status == Status.OK) & (null_values > sidelobe_level(subspace)).any(0)
     status = first_that_holds(
         (subspace.status != Status.OK, subspace.status),
         (is_spurious, Status.UNRESOLVED),
         (True, status),
     )
-    return report(mesh, points, status)
+    return as_peaks(mesh, points, status)

@@ -20,7 +20,7 @@ from jaxdoa.search.grid import is_evenly_spaced, search_grid
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.polish import differentiable
-from jaxdoa.search.shortlist import sidelobe_depth
+from jaxdoa.search.shortlist import sidelobe_level
 from jaxdoa.search.spectrum import SubspaceNull, UniformNull, normalized
 from jaxdoa.shapes import FoundAngles, Shaped
 from jaxdoa.status import Status
@@ -128,17 +128,17 @@ def _located(
     if search == "grid":
         kind = UniformNull if space.is_uniform and not space.is_traced else SubspaceNull
         null, count = kind(mesh.response, subspace), subspace.basis.shape[1]
-        points, status = search_grid(space, mesh, null, count, sidelobe_depth(subspace))
+        points, status = search_grid(space, mesh, null, count, sidelobe_level(subspace))
         status = jnp.where(mesh.is_coarse, jnp.int32(Status.COARSE_GRID), status)
     else:
         positions = mesh.response[0]
         points, status = _ALGEBRAIC[search](mesh, positions, subspace)
         if space.is_traced:
             status = jnp.where(is_evenly_spaced(positions), status, jnp.int32(Status.INVALID_INPUT))
-    return report(mesh, points, jnp.where(subspace.status == Status.OK, status, subspace.status))
+    return as_peaks(mesh, points, jnp.where(subspace.status == Status.OK, status, subspace.status))
 
 
-def report(mesh: Mesh, points: Array, status: Array) -> Peaks:
+def as_peaks(mesh: Mesh, points: Array, status: Array) -> Peaks:
     """Points ``(K, L, B)`` as sorted degrees; NaN for an invalid trial."""
     degrees = mesh.chart.degrees(points)
     degrees = take_ranked(degrees, ranks(degrees[0]), points.shape[1])
@@ -147,7 +147,7 @@ def report(mesh: Mesh, points: Array, status: Array) -> Peaks:
 
 
 def points_of(mesh: Mesh, angles: Array) -> Array:
-    """The inverse of `report`: points ``(K, L, B)`` in the sector, even for NaN."""
+    """The inverse of `as_peaks`: points ``(K, L, B)`` in the sector, even for NaN."""
     degrees = jnp.nan_to_num(from_users_order(angles))
     points = mesh.chart.point(degrees.astype(mesh.step.dtype))
     return mesh.chart.move(points, jnp.zeros_like(points))

@@ -21,10 +21,10 @@ from jaxdoa.search.region import (
 )
 
 DENSITY = {1: 12, 2: 4}  # Points to a beamwidth, which is one over the aperture; by dimension.
-MAX_POINTS = 2**23
+MAX_POINTS = 2**23  # A larger grid is nearly always a mistake in the units.
 MAX_WORK = 2**29  # Sensors times points.
 
-_MODEST_WORK = 2**21
+_MODEST_WORK = 2**21  # Sensors times points that cost less than another compilation.
 
 
 class Space(NamedTuple):

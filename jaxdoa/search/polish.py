@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.linalg.fusion import grouped, on_lanes, stored
+from jaxdoa.linalg.fusion import fusion_barrier, grouped, on_lanes
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
@@ -25,8 +25,8 @@ from jaxdoa.search.charts import Chart, Disc, Sphere, separation
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.search.spectrum import Expansion, Spectrum
 
-_MAX_STEPS = 48
-_MAX_GAIN_PAST_HORIZON = 0.02
+_MAX_STEPS = 48  # A few suffice near a minimum; the rest walk down a long slope.
+_MAX_GAIN_PAST_HORIZON = 0.02  # A null that is so much deeper beyond the horizon lies there.
 
 
 class Minima(NamedTuple):
@@ -36,11 +36,11 @@ class Minima(NamedTuple):
 
     @classmethod
     def of(
-        cls, points: Array, flattest: Array, depth: Array, is_peak: Array, has_alias: Array
+        cls, points: Array, flattest: Array, null_value: Array, is_peak: Array, has_alias: Array
     ) -> "Minima":
         """From the parts below."""
-        flags = (flag.astype(depth.dtype)[None] for flag in (is_peak, has_alias))
-        return cls(jnp.concatenate([points, flattest, depth[None], *flags]))
+        flags = (flag.astype(null_value.dtype)[None] for flag in (is_peak, has_alias))
+        return cls(jnp.concatenate([points, flattest, null_value[None], *flags]))
 
     @classmethod
     def none(cls, angles: int, count: int, like: Array) -> "Minima":
@@ -59,8 +59,8 @@ class Minima(NamedTuple):
         return self.rows[len(self.rows) // 2 - 1 : -3]
 
     @property
-    def depth(self) -> Array:
-        """``(C, B)``, 0 at a perfect null and about 1 far from any source."""
+    def null_value(self) -> Array:
+        """``(C, B)``, of the null spectrum: 0 at a perfect null and about 1 far from any source."""
         return self.rows[-3]
 
     @property
@@ -78,18 +78,43 @@ class Minima(NamedTuple):
         return Minima(self.rows[:, :count])
 
 
+class _Iterate(NamedTuple):
+    """Where each candidate's descent stands."""
+
+    minima: Minima
+    last_step: Array  # (K, C, B)
+    radius: Array  # (C, B), of the trust region
+    runs: Array  # (C, B): one until it has converged, and then zero
+
+    def packed(self) -> list[Array]:
+        """As the loop carries it: one array on a CPU, so that one kernel updates it all."""
+        rows = [*self.minima.rows, *self.last_step, self.radius, self.runs]
+        return grouped([row[None] for row in rows], 0)
+
+    @classmethod
+    def unpacked(cls, parts: list[Array], angles: int) -> "_Iterate":
+        """The inverse of `packed`, for K ``angles``."""
+        rows = jnp.concatenate(parts)
+        return cls(Minima(rows[: -2 - angles]), rows[-2 - angles : -2], rows[-2], rows[-1])
+
+    @staticmethod
+    def any_runs(parts: list[Array]) -> Array:
+        """Without unpacking the rest."""
+        return (parts[-1][-1] > 0).any()
+
+
 def phase_tolerance(like: Array) -> float:
     """The step, in turns across the aperture, after which Newton's method has converged."""
     return 1e-3 if epsilon(like) > 1e-10 else 1e-6
 
 
-def noise_allowance(depth: Array, spare: int, most: float = 0.01) -> Array:
+def noise_allowance(null_value: Array, noise_dimension: int, most: float = 0.01) -> Array:
     """How much the null spectrum can rise from a minimum of this depth within the noise.
 
     The depth of a source's null has about 2(M - L) degrees of freedom and its shift has one, so
     this is a generous F-test that needs no knowledge of the SNR.
     """
-    return jnp.minimum(10 / spare * depth, most) + (100 * epsilon(depth)) ** 2
+    return jnp.minimum(10 / noise_dimension * null_value, most) + (100 * epsilon(null_value)) ** 2
 
 
 def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima:
@@ -97,15 +122,13 @@ def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima
     angles = len(starts)
     tolerance = phase_tolerance(starts) / mesh.aperture
 
-    # The state's rows are a `Minima`'s, then the last step, the trust radius and whether it runs.
     def descend(loop: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        steps, state = loop[0], jnp.concatenate(loop[1])
-        points, last_step = state[:angles], state[-2 - angles : -2]
-        radius, runs = state[-2], state[-1] > 0
+        steps, old = loop[0], _Iterate.unpacked(loop[1], angles)
+        points, radius, runs = old.minima.points, old.radius, old.runs > 0
         local = spectrum.expand(mesh.chart, points)
         newton, flattest = _newton_step(local, radius)
-        radius = jnp.where(total(newton * last_step) < 0, radius / 2, radius)
-        step = stored(jnp.clip(newton, -radius[None], radius[None]))
+        radius = jnp.where(total(newton * old.last_step) < 0, radius / 2, radius)
+        step = fusion_barrier(jnp.clip(newton, -radius[None], radius[None]))
         moved = mesh.chart.move(points, step)
         there, here = mesh.chart.frame(moved), mesh.chart.frame(points).direction
         has_arrived = separation(mesh.chart, there.direction, here) < tolerance**2
@@ -113,25 +136,25 @@ def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima
             step = total((there.tangents * (there.direction - here)[None]).swapaxes(0, 1))
 
         gain = _gain_left(local)
-        floor = jnp.maximum(local.depth - gain, 0)
+        floor = jnp.maximum(local.null_value - gain, 0)
         # The expansion is from before the last step, which has taken some of that gain.
         taken = total(diagonal(local.gauss_newton)) * tolerance**2
-        stops_short = gain > noise_allowance(floor, spectrum.spare) + taken
+        stops_short = gain > noise_allowance(floor, spectrum.noise_dimension) + taken
         stops_short |= _gain_past_horizon(local) > _MAX_GAIN_PAST_HORIZON
         is_cut_off = mesh.chart.is_on_rim(moved) & stops_short
-        depth = jnp.where(is_cut_off, local.depth, floor)
-        minima = Minima.of(moved, flattest, depth, has_arrived & ~is_cut_off, runs & False)
-        still_runs = (~has_arrived).astype(step.dtype)
-        new = grouped([*minima.rows[:, None], *step[:, None], radius[None], still_runs[None]], 0)
+        null_value = jnp.where(is_cut_off, local.null_value, floor)
+        minima = Minima.of(moved, flattest, null_value, has_arrived & ~is_cut_off, runs & False)
+        new = _Iterate(minima, step, radius, (~has_arrived).astype(step.dtype)).packed()
         return steps + 1, on_lanes(select(runs, new, loop[1]))
 
     def goes_on(loop: tuple[Array, list[Array]]) -> Array:
-        return (loop[0] < _MAX_STEPS) & (loop[1][-1][-1] > 0).any()
+        return (loop[0] < _MAX_STEPS) & _Iterate.any_runs(loop[1])
 
     unseen, zero = Minima.none(angles, starts.shape[1], starts).rows, jnp.zeros_like(starts)
-    rows = [*starts, *unseen[angles:], *zero, zero[0] + mesh.step, runs.astype(zero.dtype)]
-    state = lax.while_loop(goes_on, descend, (jnp.int32(0), grouped([x[None] for x in rows], 0)))[1]
-    return Minima(jnp.concatenate(state)[: -2 - angles])
+    minima = Minima(jnp.concatenate([starts, unseen[angles:]]))
+    first = _Iterate(minima, zero, zero[0] + mesh.step, runs.astype(zero.dtype))
+    last = lax.while_loop(goes_on, descend, (jnp.int32(0), first.packed()))[1]
+    return _Iterate.unpacked(last, angles).minima
 
 
 def differentiable(chart: Chart, spectrum: Spectrum, points: Array) -> Array:
@@ -171,7 +194,7 @@ def _newton_step(local: Expansion, radius: Array) -> tuple[Array, Array]:
     # Of the two expressions for the first principal axis, the one that does not cancel.
     major = abs(half_difference) + spread + 1e-15
     axis = jnp.where((half_difference >= 0)[None], paired(major, cross), paired(cross, major))
-    steepest = stored(axis / jnp.sqrt(abs2(major) + abs2(cross))[None])
+    steepest = fusion_barrier(axis / jnp.sqrt(abs2(major) + abs2(cross))[None])
     flattest = paired(-steepest[1], steepest[0])
     steep_step = along(total(slope * steepest), mean + spread)
     flat_step = along(total(slope * flattest), mean - spread)
@@ -181,7 +204,7 @@ def _newton_step(local: Expansion, radius: Array) -> tuple[Array, Array]:
 def _gain_past_horizon(local: Expansion) -> Array:
     """A flat array's spectrum is level at the horizon even on the skirt of an alias beyond it."""
     if len(local.slope) != 2:
-        return jnp.zeros_like(local.depth)
+        return jnp.zeros_like(local.null_value)
     stiffness = local.gauss_newton[0, 0] + local.gauss_newton[1, 1]
     return abs2(local.radial) / (2 * stiffness + 1e-30)
 

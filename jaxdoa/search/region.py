@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdoa.arrays.layout import UP, Layout
 from jaxdoa.arrays.manifold import Manifold
-from jaxdoa.arrays.steering import Sensors, check_elevation
+from jaxdoa.arrays.steering import Sensors, check_elevation, directions
 from jaxdoa.checks import as_real, concrete
 
 Interval = tuple[float, float]
@@ -211,12 +211,9 @@ def holds_aliases(region: Region) -> bool:
     """Whether the sector is wider, along some alias, than that alias is long."""
     if not (region.layout and region.layout.aliases):
         return False
-    first = np.deg2rad(np.linspace(*region.span, 361))
-    if region.is_line:
-        points = np.sin(first)[:, None]
-    else:
-        az, el = np.meshgrid(first, np.deg2rad(np.linspace(*elevation_range(region), 37)))
-        points = np.stack([np.cos(el) * np.cos(az), np.cos(el) * np.sin(az), np.sin(el)], -1)
+    axes = [np.linspace(*region.span, 361), np.linspace(*elevation_range(region), 37)]
+    grid: Any = np.stack(np.meshgrid(*axes[: 1 if region.is_line else 2]), -1)
+    points = np.asarray(directions(grid))
     shifts = np.array(region.layout.aliases)
     widths = np.ptp(points.reshape(-1, shifts.shape[1]) @ shifts.T, axis=0)
     return bool((widths > (shifts**2).sum(1) * (1 + 1e-6)).any())

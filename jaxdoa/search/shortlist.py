@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import PlaneWaves, phases
-from jaxdoa.linalg.fusion import kernel, stored
+from jaxdoa.linalg.fusion import fusion_barrier, kernel
 from jaxdoa.linalg.small import (
     all_of,
     any_of,
@@ -24,12 +24,12 @@ from jaxdoa.search.polish import Minima, noise_allowance, phase_tolerance
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
 
-_RIVAL_DEPTH = 0.02
-_SAME_BEAMWIDTHS = 0.02
+_RIVAL_NULL = 0.02  # A further null counts as a source only if it is at least this deep.
+_SAME_BEAMWIDTHS = 0.02  # Two descents that end this close have found one minimum.
 
 
-def sidelobe_depth(subspace: Subspace) -> float:
-    """The depth above which a minimum is taken for a sidelobe. Far from a source it is about 1.
+def sidelobe_level(subspace: Subspace) -> float:
+    """The null spectrum's value above which a minimum is a sidelobe. Far from a source it is 1.
 
     A random subspace holds a share Beta(L, M - L) of a steering vector, and gets this deep in about
     one direction in 100,000. For few sensors that would refuse any real array's small errors, and
@@ -37,16 +37,16 @@ def sidelobe_depth(subspace: Subspace) -> float:
     """
     size, count, _ = subspace.basis.shape
     quantile = count + 4.3 * math.sqrt(count) + 6  # Of Gamma(L).
-    depth = math.exp(-quantile / (size - (count + 1) / 2)) * size / (size - count)
-    return min(max(depth, 0.3), 0.75)
+    null_value = math.exp(-quantile / (size - (count + 1) / 2)) * size / (size - count)
+    return min(max(null_value, 0.3), 0.75)
 
 
-def comes_round(turns: Array) -> Array:
+def is_grating_lobe(turns: Array) -> Array:
     """Whether two directions, whose phases ``(M, ...)`` differ by this, are nearly aliases."""
-    return _comes_round(abs(turns - jnp.round(turns)).max(0), abs(turns).max(0))
+    return _is_grating_lobe(abs(turns - jnp.round(turns)).max(0), abs(turns).max(0))
 
 
-def _comes_round(mismatch: Array, reach: Array) -> Array:
+def _is_grating_lobe(mismatch: Array, reach: Array) -> Array:
     return (reach > 0.5) & (mismatch < 0.25)
 
 
@@ -56,35 +56,43 @@ def start_shortlist(minima: Minima) -> Minima:
     return Minima(jnp.concatenate([minima.rows, blank.rows], axis=1))
 
 
-def merge(mesh: Mesh, spare: int, old: Minima, new: Minima, can_alias: bool = True) -> Minima:
+def merge(
+    mesh: Mesh, noise_dimension: int, old: Minima, new: Minima, can_alias: bool = True
+) -> Minima:
     """Add candidates. Of those that have the same steering vector, only the best stays."""
-    minima = Minima(stored(jnp.concatenate([old.rows, new.rows], axis=1)))
-    key = jnp.where(minima.is_peak, minima.depth, minima.depth + 1e3)
-    direction = stored(mesh.chart.frame(minima.points).direction)
+    minima = Minima(fusion_barrier(jnp.concatenate([old.rows, new.rows], axis=1)))
+    key = jnp.where(minima.is_peak, minima.null_value, minima.null_value + 1e3)
+    direction = fusion_barrier(mesh.chart.frame(minima.points).direction)
     distance = separation(mesh.chart, direction[:, :, None], direction[:, None])
 
     # On each pair's axes: [the one that stays, the one that goes].
-    precedes = precedence(key) & jnp.isfinite(minima.depth)[None]
+    precedes = precedence(key) & jnp.isfinite(minima.null_value)[None]
     if can_alias and isinstance(mesh.response, PlaneWaves):
         mismatch, reach = _phase_differences(direction, mesh.response.positions)
         # The skirt of a null near one edge of the sector comes round again at the opposite edge.
         on_rim = mesh.chart.is_on_rim(minima.points)
-        is_skirt = (on_rim[:, None] | on_rim[None]) & _comes_round(mismatch, reach)
+        is_skirt = (on_rim[:, None] | on_rim[None]) & _is_grating_lobe(mismatch, reach)
         replaces = ((mismatch < 5 * phase_tolerance(key)) | is_skirt) & precedes
-        allowed = minima.depth + noise_allowance(minima.depth, spare, most=0.1)
-        fits_too = (minima.depth[None] <= allowed[:, None]) | (mismatch < 1e-4) | ~is_skirt
+        allowed = minima.null_value + noise_allowance(minima.null_value, noise_dimension, most=0.1)
+        fits_too = (minima.null_value[None] <= allowed[:, None]) | (mismatch < 1e-4) | ~is_skirt
         is_far = distance > jnp.minimum(0.5 / mesh.aperture, 0.1) ** 2
         is_alias = minima.has_alias[None] | (is_far & fits_too)
     else:
         replaces = (distance * mesh.aperture**2 < _SAME_BEAMWIDTHS**2) & precedes
         is_alias = replaces & False
-    relation = stored(replaces * (1 + is_alias.astype(key.dtype)))  # 1: the same; 2: an alias
+    relation = fusion_barrier(
+        replaces * (1 + is_alias.astype(key.dtype))
+    )  # 1: the same; 2: an alias
     is_dropped = largest(relation) > 0
     has_alias = minima.has_alias | (largest(relation.swapaxes(0, 1)) > 1)
-    depth = jnp.where(is_dropped, jnp.inf, minima.depth)
+    null_value = jnp.where(is_dropped, jnp.inf, minima.null_value)
     is_peak = minima.is_peak & ~is_dropped
-    minima = stored(Minima.of(minima.points, minima.flattest, depth, is_peak, has_alias))
-    places = stored(ranks(jnp.where(minima.is_peak, minima.depth, minima.depth + 1e3)))
+    minima = fusion_barrier(
+        Minima.of(minima.points, minima.flattest, null_value, is_peak, has_alias)
+    )
+    places = fusion_barrier(
+        ranks(jnp.where(minima.is_peak, minima.null_value, minima.null_value + 1e3))
+    )
     return Minima(take_ranked(minima.rows, places, old.rows.shape[1]))
 
 
@@ -99,16 +107,16 @@ def _phase_differences(direction: Array, positions: Array) -> Array:
 
 def verdict(shortlist: Minima, sidelobe: float | None) -> tuple[Array, Array]:
     """The L points and each trial's status. The best point stands in for any missing peak."""
-    points, depth, is_peak = shortlist.points, shortlist.depth, shortlist.is_peak
-    worst = largest(depth[:-1])
+    points, null_value, is_peak = shortlist.points, shortlist.null_value, shortlist.is_peak
+    worst = largest(null_value[:-1])
     is_resolved = all_of(is_peak[:-1])
     if sidelobe is None:
         sidelobe = math.inf
     else:  # Beside a null that is a million times deeper, a middling one is no source either.
-        is_resolved &= worst < jnp.minimum(sidelobe, 1e-3 + 1e6 * smallest(depth[:-1]))
-    as_good = jnp.minimum(2 * worst + epsilon(worst), _RIVAL_DEPTH)
-    has_rival = is_peak[-1] & (depth[-1] < as_good)
+        is_resolved &= worst < jnp.minimum(sidelobe, 1e-3 + 1e6 * smallest(null_value[:-1]))
+    as_good = jnp.minimum(2 * worst + epsilon(worst), _RIVAL_NULL)
+    has_rival = is_peak[-1] & (null_value[-1] < as_good)
     status = jnp.where(is_resolved, Status.OK, Status.UNRESOLVED)
-    is_aliased = any_of((shortlist.has_alias & (depth < sidelobe))[:-1])
+    is_aliased = any_of((shortlist.has_alias & (null_value < sidelobe))[:-1])
     status = jnp.where(has_rival | is_aliased, Status.AMBIGUOUS, status).astype(np.int32)
     return jnp.where(is_peak[None, :-1], points[:, :-1], points[:, :1]), status

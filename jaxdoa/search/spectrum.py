@@ -10,20 +10,20 @@ from jax import Array, lax
 
 from jaxdoa.arrays.responses import Frame, Local, Modelled, PlaneWaves, Response
 from jaxdoa.linalg import target
-from jaxdoa.linalg.fusion import grouped, kernel, stored, stored_on_cpu
+from jaxdoa.linalg.fusion import barrier_on_cpu, fusion_barrier, grouped, kernel
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.small import (
     HIGHEST,
     abs2,
     adjoint,
     identity,
-    pack,
+    pack_hermitian,
     product,
-    reject,
+    project_out,
     row_powers,
     scaled,
     total,
-    unpack,
+    unpack_hermitian,
 )
 from jaxdoa.search.charts import Chart
 from jaxdoa.search.mesh import in_blocks
@@ -33,7 +33,7 @@ from jaxdoa.subspace.fit import Subspace
 class Expansion(NamedTuple):
     """A null spectrum around points, to second order in a chart's steps."""
 
-    depth: Array  # (C, B)
+    null_value: Array  # (C, B)
     slope: Array  # (K, C, B)
     curvature: Array  # (K, K, C, B)
     gauss_newton: Array  # (K, K, C, B), the part of the curvature that is never negative
@@ -44,7 +44,7 @@ class Spectrum(Protocol):
     """A pytree whose minima are sought: about 0 at a source, and about 1 far from any."""
 
     @property
-    def spare(self) -> int:
+    def noise_dimension(self) -> int:
         """How many dimensions hold only noise."""
 
     def sample(self, directions: Array) -> Array:
@@ -61,7 +61,7 @@ class SubspaceNull(NamedTuple):
     subspace: Subspace
 
     @property
-    def spare(self) -> int:
+    def noise_dimension(self) -> int:
         """M - L."""
         return self.subspace.basis.shape[0] - self.subspace.basis.shape[1]
 
@@ -74,7 +74,7 @@ class SubspaceNull(NamedTuple):
             @kernel
             def packed_form(weighted: Array, weights: Array) -> Array:
                 whole = jnp.where(identity(size), abs2(weights)[None], 0)
-                return whole - pack(product(weighted, adjoint(weighted)))
+                return whole - pack_hermitian(product(weighted, adjoint(weighted)))
 
             values = sample_form(self.response, packed_form(weighted, weights), directions)
         else:
@@ -94,8 +94,8 @@ class SubspaceNull(NamedTuple):
         def rejected(columns: Array) -> Array:
             if target.platform() == "cpu":  # As products, whose derivatives are products too.
                 flat = columns.reshape(len(columns), -1, columns.shape[-1])
-                return stored(reject(self.subspace.basis, flat)).reshape(columns.shape)
-            along = stored(total(basis.conj() * columns[:, None]))
+                return fusion_barrier(project_out(self.subspace.basis, flat)).reshape(columns.shape)
+            along = fusion_barrier(total(basis.conj() * columns[:, None]))
             return columns - total(basis.swapaxes(0, 1) * along[:, None])
 
         residuals = list(map(rejected, columns))
@@ -115,7 +115,9 @@ class UniformNull(SubspaceNull):
         def coefficients(real: Array, imag: Array) -> Array:
             """``Re + Im`` of each diagonal's sum in ``W U Uᴴ W``, from the lowest up."""
             widths = (last, last), (0, 0), (0, 0)
-            plus, minus = stored(tuple(jnp.pad(x, widths) for x in (real + imag, real - imag)))
+            plus, minus = fusion_barrier(
+                tuple(jnp.pad(x, widths) for x in (real + imag, real - imag))
+            )
             terms = (
                 imag[m, column][None] * plus[m : m + 2 * last + 1, column]
                 + real[m, column][None] * minus[m : m + 2 * last + 1, column]
@@ -127,7 +129,7 @@ class UniformNull(SubspaceNull):
         assert isinstance(self.response, PlaneWaves)
         length = self.response.positions[-1, 0] - self.response.positions[0, 0]
         steps = np.linspace(1, -1, 2 * last + 1, dtype=weights.dtype)[None]
-        table = pack(phasor(directions.T * steps * length))
+        table = pack_hermitian(phasor(directions.T * steps * length))
         inside = jnp.matmul(table, coefficients(weighted.real, weighted.imag), precision=HIGHEST)
         return beam_gain(self.response, weights, directions) - inside
 
@@ -140,20 +142,22 @@ class FormNull(NamedTuple):
     weights: Array  # (M, B): one for a live sensor, and zero for a dead one
 
     @property
-    def spare(self) -> int:
+    def noise_dimension(self) -> int:
         """As for one source."""
         return len(self.matrix) - 1
 
     def sample(self, directions: Array) -> Array:
         """The value in each direction."""
-        values = sample_form(self.response, pack(self.matrix), directions)
+        values = sample_form(self.response, pack_hermitian(self.matrix), directions)
         return per_length(self.response, self.weights, directions, values)
 
     def expand(self, chart: Chart, points: Array) -> Expansion:
         """The value and its derivatives."""
         local = self.response.local(chart.frame(points), self.weights, is_normalized=True)
         columns, matrix = _columns(local), self.matrix.swapaxes(0, 1)[:, :, None, None]
-        return _expansion(local, [stored(total(matrix * x[:, None])) for x in columns], columns)
+        return _expansion(
+            local, [fusion_barrier(total(matrix * x[:, None])) for x in columns], columns
+        )
 
 
 class RatioNull(NamedTuple):
@@ -163,9 +167,9 @@ class RatioNull(NamedTuple):
     output: FormNull
 
     @property
-    def spare(self) -> int:
+    def noise_dimension(self) -> int:
         """As for one source."""
-        return self.gain.spare
+        return self.gain.noise_dimension
 
     @property
     def weights(self) -> Array:
@@ -181,15 +185,18 @@ class RatioNull(NamedTuple):
     def expand(self, chart: Chart, points: Array) -> Expansion:
         """Through the logarithm, whose derivatives are sums of the two forms'."""
         gain, output = (form.expand(chart, points) for form in self)
-        s, u = (jnp.maximum(part.depth, 1e-15) for part in (gain, output))
-        of_gain, of_output, depth = gain.slope / s[None], output.slope / u[None], s * s / u
+        s, u = (jnp.maximum(part.null_value, 1e-15) for part in (gain, output))
+        of_gain, of_output, null_value = gain.slope / s[None], output.slope / u[None], s * s / u
         slope, s, u = 2 * of_gain - of_output, s[None, None], u[None, None]
         curvature = 2 * gain.curvature / s - output.curvature / u
         for factor, part in ((-2, of_gain), (1, of_output), (1, slope)):
             curvature += factor * part[:, None] * part[None]
         parts = curvature, 2 * gain.gauss_newton / s
         return Expansion(
-            depth, depth[None] * slope, *(depth[None, None] * x for x in parts), 0 * depth
+            null_value,
+            null_value[None] * slope,
+            *(null_value[None, None] * x for x in parts),
+            0 * null_value,
         )  # type: ignore[call-arg]
 
 
@@ -201,15 +208,17 @@ def is_few(basis: Array) -> bool:
 def normalized(subspace: Subspace) -> Subspace:
     """Rescale the weights so that the null spectrum's mean over random phases is one."""
 
-    basis, weights, status = stored(subspace)
-    level = stored(total(abs2(weights) * (1 - row_powers(basis))))
-    return Subspace(basis, stored(weights / jnp.sqrt(jnp.maximum(level, 1e-30))[None]), status)
+    basis, weights, status = fusion_barrier(subspace)
+    level = fusion_barrier(total(abs2(weights) * (1 - row_powers(basis))))
+    return Subspace(
+        basis, fusion_barrier(weights / jnp.sqrt(jnp.maximum(level, 1e-30))[None]), status
+    )
 
 
 def outer_products(response: Response, directions: Array) -> Array:
     """``(G, M²)``: ``a aᴴ`` for each direction, as its real plus its imaginary part."""
     vectors = lax.optimization_barrier(response.vectors(directions))
-    return pack(vectors[:, None] * vectors[None].conj()).reshape(-1, vectors.shape[1]).T
+    return pack_hermitian(vectors[:, None] * vectors[None].conj()).reshape(-1, vectors.shape[1]).T
 
 
 def weighted_outer_products(response: Response, directions: Array, powers: Array) -> Array:
@@ -219,7 +228,7 @@ def weighted_outer_products(response: Response, directions: Array, powers: Array
         weighted = scaled(vectors[:, :, None], powers[None])
         return jnp.einsum("mgb,ng->mnb", weighted, vectors.conj(), precision=HIGHEST)
     packed = jnp.matmul(outer_products(response, directions).T, powers, precision=HIGHEST)
-    return unpack(packed.reshape(len(vectors), len(vectors), trials))
+    return unpack_hermitian(packed.reshape(len(vectors), len(vectors), trials))
 
 
 def sample_form(response: Response, packed: Array, directions: Array) -> Array:
@@ -232,7 +241,7 @@ def sample_form(response: Response, packed: Array, directions: Array) -> Array:
 
     def by_product(directions: Array) -> Array:
         vectors = response.vectors(directions)
-        images = jnp.einsum("mnb,ng->mgb", unpack(packed), vectors, precision=HIGHEST)
+        images = jnp.einsum("mnb,ng->mgb", unpack_hermitian(packed), vectors, precision=HIGHEST)
         return (vectors.conj()[:, :, None] * images).real.sum(0)
 
     if size <= 16 * trials:  # The table is worth making only if enough trials share it.
@@ -284,12 +293,12 @@ def _columns(local: Local) -> list[Array]:
 def _expansion(local: Local, left: list[Array], right: list[Array]) -> Expansion:
     """Of ``leftᴴ right``, where each is as from `_columns`."""
     rows = [[total((x[:, :, None].conj() * y[:, None]).real) for y in right] for x in left]
-    products = jnp.concatenate([jnp.concatenate(row, axis=1) for row in stored_on_cpu(rows)])
-    depth, slope, gauss_newton = products[0, 0], 2 * products[0, 1:], 2 * products[1:, 1:]
+    products = jnp.concatenate([jnp.concatenate(row, axis=1) for row in barrier_on_cpu(rows)])
+    null_value, slope, gauss_newton = products[0, 0], 2 * products[0, 1:], 2 * products[1:, 1:]
     first = left[0][:, 0].conj()
-    curvature = gauss_newton + stored_on_cpu(2 * total((first[:, None, None] * local.curves).real))
+    curvature = gauss_newton + barrier_on_cpu(2 * total((first[:, None, None] * local.curves).real))
     if local.bends is None:
-        return Expansion(depth, slope, curvature, gauss_newton, jnp.zeros_like(depth))
-    radial = stored_on_cpu(2 * total((first * local.bends).real))
+        return Expansion(null_value, slope, curvature, gauss_newton, jnp.zeros_like(null_value))
+    radial = barrier_on_cpu(2 * total((first * local.bends).real))
     curvature += jnp.where(identity(len(slope))[..., None], radial[None, None], 0)
-    return Expansion(depth, slope, curvature, gauss_newton, radial)
+    return Expansion(null_value, slope, curvature, gauss_newton, radial)

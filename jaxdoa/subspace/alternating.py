@@ -12,19 +12,19 @@ from jax import Array
 from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.linalg.small import abs2, add_diagonal, epsilon, projected_diagonal
 from jaxdoa.subspace.fit import Subspace, noise_ceiling, subspace_of, whiten
-from jaxdoa.subspace.screening import Screened
+from jaxdoa.subspace.normalization import NormalizedCov
 
 # (covariance, noise powers, L) -> the subspace for those powers, and the next powers
 Step = Callable[..., tuple[Subspace, Array]]
 
 
-def initial_noise(cov: Screened) -> Array:
+def initial_noise(cov: NormalizedCov) -> Array:
     """``1 / [R⁻¹]_mm``, or each sensor's whole power if R has no inverse."""
     ceiling, is_regular = noise_ceiling(cov)
     return jnp.where(cov.is_live, jnp.where(is_regular[None], ceiling, cov.powers), 0)
 
 
-def imlse_step(cov: Screened, noise: Array, num_sources: int) -> tuple[Subspace, Array]:
+def imlse_step(cov: NormalizedCov, noise: Array, num_sources: int) -> tuple[Subspace, Array]:
     """Maximum likelihood: ``B = Q^1/2 U (Λ - I)^1/2`` from the eigenpairs of the whitened R."""
     whitened, weights = whiten(cov, noise)
     pairs = top_eigenpairs(whitened, num_sources)
@@ -33,7 +33,7 @@ def imlse_step(cov: Screened, noise: Array, num_sources: int) -> tuple[Subspace,
     return subspace_of(cov, pairs, weights), jnp.maximum(noise, epsilon(noise) * cov.powers)
 
 
-def ilsse_step(cov: Screened, noise: Array, num_sources: int) -> tuple[Subspace, Array]:
+def ilsse_step(cov: NormalizedCov, noise: Array, num_sources: int) -> tuple[Subspace, Array]:
     """Least squares: ``B = U Λ^1/2`` from the eigenpairs of ``R - Q``."""
     signal = add_diagonal(cov.matrix, jnp.where(cov.is_live, -noise, -1))
     pairs = top_eigenpairs(signal, num_sources)
@@ -45,7 +45,7 @@ def ilsse_step(cov: Screened, noise: Array, num_sources: int) -> tuple[Subspace,
 STEPS: dict[str, Step] = {"imlse": imlse_step, "ilsse": ilsse_step}
 
 
-def has_settled(cov: Screened, before: Array, after: Array, tolerance: Array) -> Array:
+def has_settled(cov: NormalizedCov, before: Array, after: Array, tolerance: Array) -> Array:
     """Whether no noise power moved by more than its share ``tolerance``, or than rounding."""
     allowed = tolerance * after + 4 * epsilon(after) * cov.powers
     return ((abs(after - before) <= allowed) | ~cov.is_live).all(0) | ~cov.is_valid

@@ -12,12 +12,12 @@ from jax import Array
 from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.linalg.small import HIGHEST, epsilon, scaled, total
 from jaxdoa.subspace.fit import Fit, finish, subspace_of
-from jaxdoa.subspace.screening import screen
+from jaxdoa.subspace.normalization import normalize_cov
 
 
 def coarray_music(pairs: Array, covariance: Array, num_sources: int) -> Fit:
     """The subspace is the virtual ULA's; the noise powers are the real sensors'."""
-    cov, size = screen(covariance, num_sources=1), len(pairs)
+    cov, size = normalize_cov(covariance, num_sources=1), len(pairs)
     is_live = cov.is_live.astype(cov.scale.dtype)
 
     def over_pairs(matrix: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdoa.linalg.eigen import Eigenpairs, top_eigenpairs
-from jaxdoa.linalg.fusion import stored
+from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.inverse import inverse_diagonal
 from jaxdoa.linalg.small import (
     add_diagonal,
@@ -21,7 +21,7 @@ from jaxdoa.linalg.small import (
 )
 from jaxdoa.shapes import Shaped
 from jaxdoa.status import Status
-from jaxdoa.subspace.screening import Screened
+from jaxdoa.subspace.normalization import NormalizedCov
 
 
 class Subspace(NamedTuple):
@@ -49,7 +49,7 @@ class Fit(NamedTuple):
     iterations: Array
 
 
-def subspace_of(cov: Screened, pairs: Eigenpairs, weights: Array | None = None) -> Subspace:
+def subspace_of(cov: NormalizedCov, pairs: Eigenpairs, weights: Array | None = None) -> Subspace:
     """Label eigenvectors with their trial's status. No weights means no whitening."""
     if weights is None:
         weights = cov.is_live.astype(cov.powers.dtype)
@@ -58,18 +58,20 @@ def subspace_of(cov: Screened, pairs: Eigenpairs, weights: Array | None = None) 
     return Subspace(pairs.vectors, weights, status)
 
 
-def in_users_units(cov: Screened, noise: Array) -> Array:
+def in_users_units(cov: NormalizedCov, noise: Array) -> Array:
     """Undo the normalisation of noise powers: zero for a dead sensor, NaN for an invalid trial."""
     noise = jnp.where(cov.is_live, noise, 0) * cov.scale[None]
     return jnp.where(cov.is_valid[None], noise, jnp.nan)
 
 
-def from_users_units(cov: Screened, noise: Array) -> Array:
+def from_users_units(cov: NormalizedCov, noise: Array) -> Array:
     """The inverse of `in_users_units`: one for a dead sensor, and for an invalid trial."""
     return jnp.where(cov.is_live & cov.is_valid[None], noise / cov.scale[None], 1)
 
 
-def finish(cov: Screened, subspace: Subspace, noise: Array, fallback: Array | None = None) -> Fit:
+def finish(
+    cov: NormalizedCov, subspace: Subspace, noise: Array, fallback: Array | None = None
+) -> Fit:
     """Gather a method's findings."""
     none = jnp.zeros(cov.scale.shape, jnp.int32)
     return Fit(
@@ -80,26 +82,26 @@ def finish(cov: Screened, subspace: Subspace, noise: Array, fallback: Array | No
     )
 
 
-def whiten(cov: Screened, noise: Array) -> tuple[Array, Array]:
+def whiten(cov: NormalizedCov, noise: Array) -> tuple[Array, Array]:
     """``Q^-1/2 R Q^-1/2`` and the diagonal of ``Q^-1/2``, the inverse of Q's Cholesky factor."""
     weights = jnp.where(cov.is_live, 1 / jnp.sqrt(jnp.where(cov.is_live, noise, 1)), 0)
-    weights = stored(weights)
+    weights = fusion_barrier(weights)
     return congruence(cov.matrix, weights), weights
 
 
-def whitened_subspace(cov: Screened, noise: Array, num_sources: int) -> Subspace:
+def whitened_subspace(cov: NormalizedCov, noise: Array, num_sources: int) -> Subspace:
     """The generalized eigendecomposition of ``(R, Q)``, as an ordinary one of the whitened R."""
     matrix, weights = whiten(cov, noise)
     return subspace_of(cov, top_eigenpairs(matrix, num_sources), weights)
 
 
-def loaded(cov: Screened) -> tuple[Array, Array]:
-    """R plus a few roundings on its diagonal, so that it has an inverse; and those roundings."""
+def loaded(cov: NormalizedCov) -> tuple[Array, Array]:
+    """R with a diagonal loading of a few machine epsilons, so that it has an inverse; and that."""
     loading = 2 * len(cov.powers) ** 0.5 * epsilon(cov.powers) * cov.powers
     return add_diagonal(cov.matrix, jnp.where(cov.is_live, loading, 1)), loading
 
 
-def noise_ceiling(cov: Screened, is_wanted: Array | None = None) -> tuple[Array, Array]:
+def noise_ceiling(cov: NormalizedCov, is_wanted: Array | None = None) -> tuple[Array, Array]:
     """``1 / [R⁻¹]_mm``, which bounds each noise power from above, and where R has an inverse.
 
     It has none with fewer snapshots than sensors, or with noise below rounding.
@@ -112,12 +114,12 @@ def noise_ceiling(cov: Screened, is_wanted: Array | None = None) -> tuple[Array,
     return 1 / jnp.where(is_regular[None], precisions, 1), is_regular
 
 
-def power_outside(cov: Screened, basis: Array) -> Array:
+def power_outside(cov: NormalizedCov, basis: Array) -> Array:
     """``diag(R Π)``, where Π projects away from a subspace."""
     return cov.powers - row_products(cov.times(basis), basis)
 
 
-def mean_noise(cov: Screened, outside: Array, num_sources: int) -> Array:
+def mean_noise(cov: NormalizedCov, outside: Array, num_sources: int) -> Array:
     """The mean of `power_outside`, for every sensor alike; never quite zero."""
     dimensions = total(cov.is_live.astype(outside.dtype)) - num_sources
     level = jnp.maximum(total(outside) / dimensions, epsilon(outside))

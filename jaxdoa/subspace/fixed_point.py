@@ -12,7 +12,7 @@ from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.status import Status
 from jaxdoa.subspace.alternating import STEPS, has_settled, initial_noise
 from jaxdoa.subspace.fit import Fit, finish
-from jaxdoa.subspace.screening import Screened, screen
+from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 from jaxdoa.subspace.stopping import Stopping
 
 
@@ -28,20 +28,18 @@ def settle(stopping: Stopping, covariance: Array, num_sources: int, method: str)
     """Iterate until the noise powers settle, or until only one step is left to the cap."""
     stopping, covariance = lax.stop_gradient((stopping, covariance))
 
-    def advance(tolerance: Array, cov: Screened, before: Array) -> tuple[Array, Array]:
+    def advance(tolerance: Array, cov: NormalizedCov, before: Array) -> tuple[Array, Array]:
         after = STEPS[method](cov, before, num_sources)[1]
         has_ended = has_settled(cov, before, after, tolerance)
         return jnp.where(has_ended[None], before, after), has_ended
 
-    cov, (size, _, count) = screen(covariance, num_sources), covariance.shape
+    cov, size = normalize_cov(covariance, num_sources), len(covariance)
     noise, iterations, has_ended = iterate_pooled(
-        lambda cov: cov,
         advance,
         stopping.tolerance,
         trials_first(cov),
         trials_first(initial_noise(cov)),
         stopping.max_iterations - 1,
-        (count,),
         size**2,
     )
     return Settled(trials_last(noise), iterations - has_ended, has_ended)
@@ -51,7 +49,7 @@ def last_step(
     stopping: Stopping, trials: tuple[Array, Settled], num_sources: int, method: str
 ) -> Fit:
     """Take the last step, from noise powers that move with the data as the fixed point does."""
-    cov, (before, steps, has_ended) = screen(trials[0], num_sources), trials[1]
+    cov, (before, steps, has_ended) = normalize_cov(trials[0], num_sources), trials[1]
     step = functools.partial(STEPS[method], num_sources=num_sources)
     # A cap of one asks for the first step, which has an exact derivative of its own.
     is_first = stopping.max_iterations == 1

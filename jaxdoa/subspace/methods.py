@@ -12,8 +12,8 @@ from jaxdoa.subspace.alternating import STEPS
 from jaxdoa.subspace.fit import Fit, in_known_basis
 from jaxdoa.subspace.fixed_point import last_step, settle
 from jaxdoa.subspace.music import music
+from jaxdoa.subspace.normalization import normalize_cov
 from jaxdoa.subspace.phase3 import phase3
-from jaxdoa.subspace.screening import screen
 from jaxdoa.subspace.stopping import Stopping
 from jaxdoa.subspace.two_phase import phase1, phase2
 
@@ -42,4 +42,4 @@ def fit_subspace(
 
 
 def _direct(_: None, covariance: Array, num_sources: int, method: str) -> Fit:
-    return DIRECT[method](screen(covariance, num_sources), num_sources)
+    return DIRECT[method](normalize_cov(covariance, num_sources), num_sources)

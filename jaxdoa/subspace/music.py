@@ -2,10 +2,10 @@
 
 from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.subspace.fit import Fit, finish, mean_noise, power_outside, subspace_of
-from jaxdoa.subspace.screening import Screened
+from jaxdoa.subspace.normalization import NormalizedCov
 
 
-def music(cov: Screened, num_sources: int) -> Fit:
+def music(cov: NormalizedCov, num_sources: int) -> Fit:
     """The dominant eigenvectors of R itself."""
     subspace = subspace_of(cov, top_eigenpairs(cov.matrix, num_sources))
     outside = power_outside(cov, subspace.basis)

@@ -17,14 +17,14 @@ from jaxdoa.linalg.small import (
     projected_diagonal,
 )
 from jaxdoa.subspace.fit import Fit, finish, noise_ceiling, whiten, whitened_subspace
-from jaxdoa.subspace.screening import Screened
+from jaxdoa.subspace.normalization import NormalizedCov
 from jaxdoa.subspace.two_phase import estimate_noise, masked_subspace
 
-_LEAST_SHARE_OF_CEILING = 0.3
-_LEAST_CORRECTION = 0.1
+_LEAST_SHARE_OF_CEILING = 0.3  # A power near zero would give one sensor all the weight.
+_LEAST_CORRECTION = 0.1  # The step is linear, and could make a power negative.
 
 
-def phase3(cov: Screened, num_sources: int) -> Fit:
+def phase3(cov: NormalizedCov, num_sources: int) -> Fit:
     """Correct phase 2's noise powers, whose error grows with the signal's power."""
     noise, fallback = estimate_noise(cov, masked_subspace(cov, num_sources).basis)
     ceiling, is_regular = noise_ceiling(cov)

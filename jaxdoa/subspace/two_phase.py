@@ -22,39 +22,41 @@ from jaxdoa.subspace.fit import (
     subspace_of,
     whiten,
 )
-from jaxdoa.subspace.screening import Screened
+from jaxdoa.subspace.normalization import NormalizedCov
 
 
-def phase1(cov: Screened, num_sources: int) -> Fit:
+def phase1(cov: NormalizedCov, num_sources: int) -> Fit:
     """The masked subspace, with the noise powers that it implies."""
     masked = masked_subspace(cov, num_sources)
     return finish(cov, masked, *estimate_noise(cov, masked.basis))
 
 
-def phase2(cov: Screened, num_sources: int) -> Fit:
+def phase2(cov: NormalizedCov, num_sources: int) -> Fit:
     """The whole algorithm."""
 
-    def whitened(masked: Eigenpairs, cov: Screened) -> tuple[Array, tuple[Array, ...]]:
+    def whitened(masked: Eigenpairs, cov: NormalizedCov) -> tuple[Array, tuple[Array, ...]]:
         noise, fallback = estimate_noise(cov, masked.vectors)
         matrix, weights = whiten(cov, noise)
         return matrix, (weights, noise, fallback)
 
-    pairs, (weights, noise, fallback) = eigenpairs_in_turn(whitened, num_sources, hollow(cov), cov)
+    pairs, (weights, noise, fallback) = eigenpairs_in_turn(
+        whitened, num_sources, without_diagonal(cov), cov
+    )
     return finish(cov, subspace_of(cov, pairs, weights), noise, fallback)
 
 
-def masked_subspace(cov: Screened, num_sources: int) -> Subspace:
+def masked_subspace(cov: NormalizedCov, num_sources: int) -> Subspace:
     """The dominant eigenvectors of R without its diagonal."""
-    return subspace_of(cov, top_eigenpairs(hollow(cov), num_sources))
+    return subspace_of(cov, top_eigenpairs(without_diagonal(cov), num_sources))
 
 
-def hollow(cov: Screened) -> Array:
+def without_diagonal(cov: NormalizedCov) -> Array:
     """Zeroing R's diagonal removes the noise, and shifts every eigenvalue by the same amount."""
     # A dead sensor's eigenvalue goes below all others, where it cannot pass for a source.
     return add_diagonal(cov.matrix, jnp.where(cov.is_live, -cov.powers, -1))
 
 
-def estimate_noise(cov: Screened, basis: Array) -> tuple[Array, Array]:
+def estimate_noise(cov: NormalizedCov, basis: Array) -> tuple[Array, Array]:
     """``Q = σ² I + diag(R) - R_kk I``, where sensor k is the quietest live one.
 
     ``σ² = e_kᵀ R Π e_k / e_kᵀ Π e_k``, and Π projects on the noise subspace. Also returns the

@@ -32,7 +32,7 @@ class Rules(NamedTuple):
     pause: float  # The longest silence that a track outlives.
 
 
-class Heard(NamedTuple):
+class Detection(NamedTuple):
     """One bearing of a track."""
 
     window: int
@@ -53,7 +53,7 @@ class Candidate:
     alive: float  # When it was last heard, alone or together with another.
     count: int = 1
     id: int = 0
-    history: list[Heard] = dataclasses.field(default_factory=list)
+    history: list[Detection] = dataclasses.field(default_factory=list)
 
     @property
     def rate(self) -> float:
@@ -71,7 +71,7 @@ class Tracker:
     def __init__(self, rules: Rules, keeps_history: bool) -> None:
         self.rules, self.keeps_history = rules, keeps_history
         self.live: list[Candidate] = []
-        self.histories: dict[int, list[Heard]] = {}
+        self.histories: dict[int, list[Detection]] = {}
         self._ids = itertools.count(1)
 
     def add(
@@ -84,20 +84,22 @@ class Tracker:
         variances = np.fmin(std, SECOND_SPAN) ** 2 / min(self.rules.hop, 1)
         owners, scores = self._assign(time, angles[sources], variances[sources])
         for place, source in enumerate(sources.tolist()):
-            heard = Heard(window, source, time, angles[source], variances[source])
+            detection = Detection(window, source, time, angles[source], variances[source])
             if (track := owners.get(place)) is None:
-                state = State.first(FILTERS, heard.angles, heard.variances)
+                state = State.first(FILTERS, detection.angles, detection.variances)
                 weights = np.full_like(state.angle, 1 / len(FILTERS.scatters))
                 track = Candidate(state, weights, time, time, time)
-            heard = heard._replace(angles=self._nearest(heard.angles, track.position(time)))
-            if (pair := self._merged(heard, owners, place, scores[place])) is not None:
-                track, heard = self._coast(*pair, heard)
+            detection = detection._replace(
+                angles=self._nearest(detection.angles, track.position(time))
+            )
+            if (pair := self._merged(detection, owners, place, scores[place])) is not None:
+                track, detection = self._coast(*pair, detection)
             elif place in owners:
-                self._update(track, heard)
+                self._update(track, detection)
             else:
                 self.live.append(track)
             if self.keeps_history:
-                track.history.append(heard)
+                track.history.append(detection)
             ids[source] = self._confirm(track, time)
         return ids
 
@@ -138,45 +140,51 @@ class Tracker:
         return {column: self.live[row] for row, column in pairs if scores[column]}, scores
 
     def _merged(
-        self, heard: Heard, owners: dict[int, Candidate], place: int, log_odds: float
+        self, detection: Detection, owners: dict[int, Candidate], place: int, log_odds: float
     ) -> tuple[Candidate, Candidate] | None:
         """Two tracks that are crossing, if this peak is likelier to be both of them than one."""
         taken = [track for own, track in owners.items() if own != place]
         free = [track for track in self.live if track.id and track not in taken]
         best = None
         for pair in itertools.combinations(free, 2):
-            ends = np.array([self._nearest(x.position(heard.time), heard.angles) for x in pair])
+            ends = np.array(
+                [self._nearest(x.position(detection.time), detection.angles) for x in pair]
+            )
             gap = np.linalg.norm(ends[0] - ends[1])
             # The peak lies anywhere between them, give or take their errors.
-            spread = (ends[0] - ends[1]) ** 2 / 12 + heard.variances + FILTERS.scatters.mean() ** 2
-            offsets = (heard.angles - ends.mean(0)) ** 2 / spread
+            spread = (
+                (ends[0] - ends[1]) ** 2 / 12 + detection.variances + FILTERS.scatters.mean() ** 2
+            )
+            offsets = (detection.angles - ends.mean(0)) ** 2 / spread
             ratios = np.exp(-offsets / 2) / np.sqrt(2 * np.pi * spread)
             odds = ratios[0] / _NEW_SOURCE * (ratios[1:] * SECOND_SPAN).prod()
             is_passing = abs(pair[0].rate - pair[1].rate) > _PASSING_RATE
             prior = _PASSING_LOG_ODDS if is_passing else -((2 * gap / _BEAMWIDTH) ** 2)
             score = np.log(odds + 1e-300) + prior
             if gap < _BEAMWIDTH and score > log_odds:
-                is_first = np.diff(np.linalg.norm(ends - heard.angles, axis=1))[0] > 0
+                is_first = np.diff(np.linalg.norm(ends - detection.angles, axis=1))[0] > 0
                 best, log_odds = pair if is_first else pair[::-1], score
         return best
 
-    def _coast(self, nearer: Candidate, other: Candidate, heard: Heard) -> tuple[Candidate, Heard]:
+    def _coast(
+        self, nearer: Candidate, other: Candidate, detection: Detection
+    ) -> tuple[Candidate, Detection]:
         """Neither learns from a shared peak, which would give both the mean of their rates."""
-        nearer.alive = other.alive = heard.time
-        expected = nearer.position(heard.time)
-        gap = self._nearest(other.position(heard.time), expected) - expected
-        angles, variances = self._nearest(heard.angles, expected), heard.variances + gap**2
-        return nearer, heard._replace(angles=angles, variances=variances)
+        nearer.alive = other.alive = detection.time
+        expected = nearer.position(detection.time)
+        gap = self._nearest(other.position(detection.time), expected) - expected
+        angles, variances = self._nearest(detection.angles, expected), detection.variances + gap**2
+        return nearer, detection._replace(angles=angles, variances=variances)
 
-    def _update(self, track: Candidate, heard: Heard) -> None:
-        elapsed = heard.time - track.updated
+    def _update(self, track: Candidate, detection: Detection) -> None:
+        elapsed = detection.time - track.updated
         ahead = track.state.predicted(FILTERS, elapsed)
-        errors = heard.angles[:, None] - ahead.angle
-        logs = np.log(track.weights) + ahead.log_density(FILTERS, errors, heard.variances)
+        errors = detection.angles[:, None] - ahead.angle
+        logs = np.log(track.weights) + ahead.log_density(FILTERS, errors, detection.variances)
         weights = np.exp(logs - logs.max(1, keepdims=True))
-        state = ahead.updated(FILTERS, errors, heard.variances)
+        state = ahead.updated(FILTERS, errors, detection.variances)
         track.state, track.weights = mixed(state, weights / weights.sum(1, keepdims=True), elapsed)
-        track.updated = track.alive = heard.time
+        track.updated = track.alive = detection.time
         track.count += 1
 
     def _confirm(self, track: Candidate, time: float) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdoa.search.region import Region, second_range
 from jaxdoa.shapes import Shaped
-from jaxdoa.tracking.association import SECOND_SPAN, Heard, Rules, Tracker
+from jaxdoa.tracking.association import SECOND_SPAN, Detection, Rules, Tracker
 from jaxdoa.tracking.motion import smoothed
 
 # By default a track outlives the pauses of speech, within limits that suit any length of window.
@@ -80,7 +80,9 @@ class Follower:
             ids[[x.window for x in history], [x.source for x in history]] = number
         return tuple(self._track(*item, times, north) for item in sorted(histories.items())), ids
 
-    def _track(self, number: int, history: list[Heard], times: np.ndarray, north: float) -> Track:
+    def _track(
+        self, number: int, history: list[Detection], times: np.ndarray, north: float
+    ) -> Track:
         region, by_window = self.region, sorted({x.window: x for x in history}.items())
         windows, _, steps, angles, variances = map(
             np.array, zip(*dict(by_window).values(), strict=True)

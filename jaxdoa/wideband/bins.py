@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdoa.likelihood.evidence import chi_squared
+from jaxdoa.likelihood.goodness_of_fit import chi_squared
 from jaxdoa.wideband.frames import Analysis, Spectra, gaps_between, module_of
 
 # Frames that overlap by half share a little of their noise, and so do neighbouring bins.
 FRAME_OVERLAP, BIN_OVERLAP = 1.06, 2.0
 
 _PLAIN_DEVIATIONS = 4.5  # By which one bin must stand out of the noise; or all the others together.
-_HALF_WEIGHT_COHERENCE = 0.03
+_HALF_WEIGHT_COHERENCE = 0.03  # Squared. A bin well above it gains nothing by being clearer.
 _BINS_OF_A_HUM = 7  # So many of the loudest bins do not set the level of a band.
 # The range of speech lies within the first. The second serves where the source is one tone.
 _FAINT_BESIDE_A_BAND, _FAINT_BESIDE_A_LINE = 1e-4, 1e-7
@@ -30,7 +30,7 @@ class Bins(NamedTuple):
 def weigh_bins(spectra: Spectra, analysis: Analysis) -> Bins:
     """A bin counts as far as its sensors are coherent, and as far as a direction shows in it.
 
-    Loudness counts for nothing, so a hum cannot outvote speech; but a bin that is nearly empty
+    Loudness counts for nothing, so a hum cannot outweigh speech; but a bin that is nearly empty
     beside the rest does not count at all.
     """
     xp = module_of(spectra.products)
@@ -54,17 +54,17 @@ def weigh_bins(spectra: Spectra, analysis: Analysis) -> Bins:
     faint = xp.where(is_plain | (summed == 0), 0, (statistic - pairs) / (2 * pairs) ** 0.5)
     spread = (BIN_OVERLAP * xp.maximum((~is_plain).sum(-1), 1)) ** 0.5
     # One or two frames are coherent whatever they hold, so then the fusion has to judge.
-    are_all_heard = (faint.sum(-1) > _PLAIN_DEVIATIONS * spread) | (spectra.frames < 4)
-    has_signal = is_plain.any(-1) | are_all_heard
+    are_all_detected = (faint.sum(-1) > _PLAIN_DEVIATIONS * spread) | (spectra.frames < 4)
+    has_signal = is_plain.any(-1) | are_all_detected
 
     excess = xp.maximum(statistic / pairs - 1, 0.01) / snapshots[..., None]
-    is_used = (is_plain | (are_all_heard | ~has_signal)[..., None]) & (summed > 0)
+    is_used = (is_plain | (are_all_detected | ~has_signal)[..., None]) & (summed > 0)
     # What has leaked in from a strong line is counted once already, in that line's own bins.
-    evidence = is_used * excess / (excess + _HALF_WEIGHT_COHERENCE) / (1 + (offsets / 1.2) ** 8)
+    reliability = is_used * excess / (excess + _HALF_WEIGHT_COHERENCE) / (1 + (offsets / 1.2) ** 8)
     covariances = (
         spectra.products / np.maximum(spectra.frames, 1).astype(summed.dtype)[..., None, None, None]
     )
-    weights = evidence * directivity(analysis, frequencies) ** 2
+    weights = reliability * directivity(analysis, frequencies) ** 2
     weights = weights * _occupancy(weights * xp.median(powers, -1))
     return Bins(covariances, frequencies, weights, snapshots, has_signal)
 

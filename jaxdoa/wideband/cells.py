@@ -1,4 +1,4 @@
-"""Votes from sources that take turns in time and frequency, as talkers do.
+"""Subspaces of sources that take turns in time and frequency, as talkers do.
 
 A cell is a few frames of one bin. Where one source has it to itself, its covariance has rank one
 and points at that source, however many others there are.
@@ -13,13 +13,13 @@ from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
 from jaxdoa.wideband.frames import Analysis
 
-FRAMES_IN_A_CELL = 4
+FRAMES_IN_A_CELL = 4  # Enough to show a rank of one, and still within a syllable.
 
 _KEPT_SHARE = 1 / 3  # Of each bin's cells: those nearest to rank one.
 _MAX_VALUES = 2**15  # Cells times sensors.
 
 
-class Cells(NamedTuple):
+class TimeFrequencyCells(NamedTuple):
     """The cells that were kept."""
 
     phases: np.ndarray  # (C, M), of size one; zero for a sensor that was silent
@@ -32,7 +32,7 @@ def stride_for(analysis: Analysis, num_samples: int) -> int:
     return max(1, math.ceil(cells * _KEPT_SHARE / max(2048, _MAX_VALUES // len(analysis.delays))))
 
 
-def purest_cells(values: np.ndarray, stride: int) -> Cells:
+def purest_cells(values: np.ndarray, stride: int) -> TimeFrequencyCells:
     """From a block's `frames.transform`, ``(F, M, frames)``."""
     num_bins, size, frames = values.shape
     count = frames // FRAMES_IN_A_CELL
@@ -47,7 +47,7 @@ def purest_cells(values: np.ndarray, stride: int) -> Cells:
     chosen = bins[is_kept], times[is_kept]
     waveforms = np.linalg.eigh(among_frames[chosen])[1][..., -1:]
     vectors = (cells[chosen] @ waveforms)[..., 0]
-    return Cells(vectors / (abs(vectors) + 1e-300), chosen[0])
+    return TimeFrequencyCells(vectors / (abs(vectors) + 1e-300), chosen[0])
 
 
 def subspaces_of(phases: np.ndarray) -> Subspace:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdoa.likelihood.evidence import POOR_FIT
+from jaxdoa.likelihood.goodness_of_fit import POOR_FIT
 from jaxdoa.wideband.bins import BIN_OVERLAP, Bins, coherences_of
 from jaxdoa.wideband.frames import Analysis, gaps_between, module_of
 
@@ -60,7 +60,7 @@ def _phasors(turns: Any) -> Any:
     return xp.cos(radians) + 1j * xp.sin(radians)
 
 
-def fits_poorly(pairs: Pairs, snapshots: Any) -> Any:
+def misses_the_delays(pairs: Pairs, snapshots: Any) -> Any:
     """Whether much of the pairs' peaks is missing at the sources' delays."""
     xp, shares = module_of(pairs.coherences), pairs.shares
     spectra = pairs.coherences * shares[..., None]

@@ -45,7 +45,7 @@ class WidebandResult(NamedTuple):
 
     @property
     def ok(self) -> Shaped[Array, "..."]:
-        """True where every source is heard in its share of the bins, and placed to 3 degrees."""
+        """True where every source is present in its share of the bins, and placed to 3 degrees."""
         return is_ok(self.status)
 
 
@@ -65,7 +65,7 @@ def estimate_wideband(
     """Directions of arrival from real samples.
 
     Each bin of a short-time Fourier transform gets its own subspace and noise powers. The bins'
-    spectra are averaged by the evidence in each, so that a loud bin cannot outvote the rest.
+    spectra are averaged by the reliability of each, so that a loud bin cannot outweigh the rest.
     The statuses are those of `estimate_recording`, which also chooses the band from the data,
     gives standard errors, and looks for faults in the channels and their wiring.
 
@@ -86,6 +86,12 @@ def estimate_wideband(
             less if the recording is short.
         sector: As for `estimate`.
         elevation: As for `estimate`.
+
+    >>> import numpy as np
+    >>> sound = np.random.default_rng(0).normal(size=16_000)
+    >>> samples = np.stack([np.roll(sound, -m) for m in range(4)])  # A sample between each.
+    >>> np.round(estimate_wideband(samples, 0.05 * np.arange(4), 16_000, 1).angles).tolist()
+    [25.0]
     """
     values = as_array(samples)
     if jnp.iscomplexobj(values):
@@ -118,8 +124,8 @@ def estimate_wideband(
         if not isinstance(analysis.delays, np.ndarray):  # Traced, so NumPy cannot go on.
             spectra = Spectra(jnp.asarray(spectra[0]), jnp.asarray(spectra[1]), spectra.frames)
         bins = weigh_bins(spectra, analysis)
-    fit, votes = fit_bins(bins, analysis, count, method, top)
-    angles, _, status = locate_sources(bins, votes, analysis, search, count, top)
+    fit, per_bin = fit_bins(bins, analysis, count, method, top)
+    angles, _, status = locate_sources(bins, per_bin, analysis, search, count, top)
     xp = module_of(spectra.products)
     is_invalid = status == Status.INVALID_INPUT.value
     noise = xp.where(is_invalid[..., None], np.nan, xp.nansum(xp.asarray(fit.noise), axis=-2))

@@ -19,7 +19,9 @@ from jaxdoa.linalg.square_roots import safe_sqrt
 from jaxdoa.search.region import AliasingWarning
 
 _MAX_FRAME_SIZE = 2**16
-_LEAST_FRAME_SIZE = 8
+_LEAST_FRAME_SIZE = 8  # A shorter frame has hardly a bin between zero and its top.
+_TOP_BIN = 48  # At least, so that a bin is narrow beside its frequency; twice that with no band.
+_CROSSINGS = 8  # Of the array in a frame, so that a delay between sensors is nearly a pure phase.
 _MAX_SPECTRAL_VALUES = 2**23  # Bins times sensors squared.
 HIGHEST_SHARE = 0.47  # Of the sample rate: above it, the converters' filters differ.
 
@@ -92,7 +94,9 @@ def plan_analysis(
     low, high = _checked_band(band, rate, gaps, is_whole)
     if frame_size is None:
         crossing = 0 if gaps is None else gaps.max()
-        wanted = rate * max((96 if is_whole else 48) / high, 8 * crossing, 2 / (high - low))
+        wanted = rate * max(
+            _TOP_BIN * (1 + is_whole) / high, _CROSSINGS * crossing, 2 / (high - low)
+        )
         frame_size = _fitted_frame(wanted, rate * crossing, num_samples)
         if is_whole:  # Many sensors get fewer bins, where the user has not asked for any.
             frame_size = min(frame_size, 2 * max(4, _MAX_SPECTRAL_VALUES // len(delays) ** 2))

@@ -15,16 +15,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import PlaneWaves, Response, phases
-from jaxdoa.likelihood.evidence import is_elsewhere
+from jaxdoa.likelihood.goodness_of_fit import is_elsewhere
 from jaxdoa.linalg.batching.trials import map_trials
-from jaxdoa.linalg.fusion import stored
+from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.small import abs2, ranks, scaled, take_ranked, total, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.charts import Chart, Sphere, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
-from jaxdoa.search.peaks import in_users_order, report
+from jaxdoa.search.peaks import as_peaks, in_users_order
 from jaxdoa.search.plan import Extent, Search, Space
 from jaxdoa.search.polish import Minima, differentiable, polish
 from jaxdoa.search.shortlist import merge
@@ -33,18 +33,21 @@ from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
 from jaxdoa.wideband.bins import BIN_OVERLAP
 
-_FLOOR = 0.02
-_HEARD_DEPTH = 0.4  # A source's null is deeper than this in the bins that hold it.
-_CHANCE_DEPTH = 0.02  # The same with one dimension to spare, where chance makes deep nulls.
-_LONE_DEPTH = 0.6  # For a lone source, which may lie deep in reverberation.
+_FLOOR = 0.02  # Of each bin's null spectrum; the module's docstring says why.
+_PRESENT_NULL = 0.4  # A source's null is deeper than this in the bins that hold it.
+_CHANCE_NULL = 0.02  # The same if M - L is one, where chance makes deep nulls.
+_LONE_NULL = 0.6  # For a lone source, which may lie deep in reverberation.
+# The weight of the bins in which a source must be present, over an equal share of them. Cells hold
+# one source each, so a quiet source has fewer; and where chance makes deep nulls, it needs most.
+_SHARE_OF_BINS, _SHARE_OF_CELLS, _SHARE_AGAINST_CHANCE = 0.3, 0.1, 0.6
 _HORIZON = math.radians(1)  # Above it, the slopes tell the elevation's error.
-_SAME_AZIMUTH = math.radians(10)
-_ECHO_DEPTH = 0.5  # Of the fused null. A source that is heard as clearly as this is no echo.
+_SAME_AZIMUTH = math.radians(10)  # An echo off a level floor keeps it, to within this.
+_ECHO_NULL = 0.5  # Of the fused null. A source whose null is as deep as this is no echo.
 _RIVAL_SHARE = 0.97  # Of the last source's height.
 _BANDS = 8  # Groups of bins, whose disagreement shows errors that neighbouring bins share.
 
 
-class Votes(NamedTuple):
+class BinSubspaces(NamedTuple):
     """One recording's bins, or its cells of time and frequency: F of them, in ascending order."""
 
     subspace: Subspace
@@ -55,7 +58,7 @@ class Votes(NamedTuple):
 
 
 class Fused(NamedTuple):
-    """What the votes come to."""
+    """What the bins come to."""
 
     angles: Array
     std: Array
@@ -66,24 +69,26 @@ class Fused(NamedTuple):
 
 
 class FusedNull(NamedTuple):
-    """One minus the fused spectrum, for votes that are normalised and come last."""
+    """One minus the fused spectrum, for bins that are normalised and come last."""
 
     response: PlaneWaves
-    votes: Votes
+    per_bin: BinSubspaces
 
     @property
-    def spare(self) -> int:
+    def noise_dimension(self) -> int:
         """As in each bin."""
-        return SubspaceNull(self.response, self.votes.subspace).spare
+        return SubspaceNull(self.response, self.per_bin.subspace).noise_dimension
 
     def sample(self, directions: Array) -> Array:
         """``(G, 1)``."""
-        (basis, weights, _), ratios, shares, *_ = self.votes
-        beams = stored(scaled(basis, weights[:, None]).conj())
+        (basis, weights, _), ratios, shares, *_ = self.per_bin
+        beams = fusion_barrier(scaled(basis, weights[:, None]).conj())
 
         def on_block(directions: Array) -> Array:
             turns = phases(self.response.positions, directions)[:, :, None] * ratios[None, None]
-            outputs = stored(total(beams[:, :, None] * stored(phasor(turns))[:, None]))
+            outputs = fusion_barrier(
+                total(beams[:, :, None] * fusion_barrier(phasor(turns))[:, None])
+            )
             null = jnp.maximum(total(abs2(weights))[None] - total(abs2(outputs)), 0)
             return 1 - (shares[None] * _height(null)).sum(1, keepdims=True)
 
@@ -91,49 +96,51 @@ class FusedNull(NamedTuple):
 
     def expand(self, chart: Chart, points: Array) -> Expansion:
         """The value and its derivatives at ``points (K, C, 1)``."""
-        return self.fuse(self.expand_votes(chart, points))
+        return self.fuse(self.expand_bins(chart, points))
 
-    def expand_votes(self, chart: Chart, points: Array) -> Expansion:
-        """Each vote's own null, along the last axis."""
+    def expand_bins(self, chart: Chart, points: Array) -> Expansion:
+        """Each bin's own null, along the last axis."""
 
         def at_each_frequency(part: Array) -> Array:
-            return part * lax.broadcast(self.votes.ratios, part.shape[:-1])
+            return part * lax.broadcast(self.per_bin.ratios, part.shape[:-1])
 
         frame = jax.tree.map(at_each_frequency, chart.frame(points))
-        return SubspaceNull(self.response, self.votes.subspace).expand_at(frame)
+        return SubspaceNull(self.response, self.per_bin.subspace).expand_at(frame)
 
     def pull(self, null: Array) -> Array:
-        """``(C, F)``: how fast the fused value moves with each vote's null."""
-        return 0.5 * self.votes.weights[None] * _height(null) / (null + _FLOOR)
+        """``(C, F)``: how fast the fused value moves with each bin's null."""
+        return 0.5 * self.per_bin.weights[None] * _height(null) / (null + _FLOOR)
 
     def fuse(self, each: Expansion) -> Expansion:
-        """The sum over the votes."""
+        """The sum over the bins."""
         null, slope, curvature, gauss_newton, _ = each
         pull = self.pull(null)[None, None]
         outer = 1.5 * slope[:, None] * slope[None] / (null + _FLOOR)[None, None]
-        heights = self.votes.weights[None] * _height(null)
+        heights = self.per_bin.weights[None] * _height(null)
         terms = heights, pull[0] * slope, pull * (curvature - outer), pull * gauss_newton
         height, *derivatives = (term.sum(-1, keepdims=True) for term in terms)
         # No radial slope: an error in the speed must not cost a source at the horizon.
         return Expansion(1 - height, *derivatives, jnp.zeros_like(height))  # type: ignore[call-arg]
 
 
-def fuse(votes: Votes, plan: Search, num_sources: int) -> Fused:
-    """Search votes that start with any batch axes."""
-    elements = max(math.prod(votes.subspace.basis.shape[-3:]), math.prod(plan.space.counts))
-    footprint, batch_shape = Footprint(elements, cpu_width=1), votes.weights.shape[:-1]
-    return map_trials(_fuse_each, plan[1:], votes, batch_shape, footprint, plan.space, num_sources)
+def fuse(per_bin: BinSubspaces, plan: Search, num_sources: int) -> Fused:
+    """Search bins that start with any batch axes."""
+    elements = max(math.prod(per_bin.subspace.basis.shape[-3:]), math.prod(plan.space.counts))
+    footprint, batch_shape = Footprint(elements, cpu_width=1), per_bin.weights.shape[:-1]
+    return map_trials(
+        _fuse_each, plan[1:], per_bin, batch_shape, footprint, plan.space, num_sources
+    )
 
 
-def fused_spectrum(votes: Votes, positions: Any, directions: Any) -> Array:
+def fused_spectrum(per_bin: BinSubspaces, positions: Any, directions: Any) -> Array:
     """One recording's spectrum ``(G,)`` for directions ``(D, G)``."""
     footprint = Footprint(directions.size, cpu_width=1)
-    return map_trials(_spectrum, (positions, directions), votes, (), footprint)
+    return map_trials(_spectrum, (positions, directions), per_bin, (), footprint)
 
 
-def _spectrum(shared: tuple[Array, Array], votes: Votes) -> Array:
-    positions, directions = (x.astype(votes.weights.dtype) for x in shared)
-    only = jax.tree.map(lambda leaf: leaf[..., 0], votes)
+def _spectrum(shared: tuple[Array, Array], per_bin: BinSubspaces) -> Array:
+    positions, directions = (x.astype(per_bin.weights.dtype) for x in shared)
+    only = jax.tree.map(lambda leaf: leaf[..., 0], per_bin)
     return 1 - _null_of(PlaneWaves(positions), only).sample(directions)
 
 
@@ -141,37 +148,39 @@ def _height(null: Array) -> Array:
     return jnp.sqrt(_FLOOR / (null + _FLOOR))
 
 
-def _null_of(response: Response, votes: Votes) -> FusedNull:
+def _null_of(response: Response, per_bin: BinSubspaces) -> FusedNull:
     assert isinstance(response, PlaneWaves)
-    subspace = normalized(trials_last(votes.subspace))
-    weights = jnp.where(subspace.status == Status.INVALID_INPUT, 0, votes.weights)
+    subspace = normalized(trials_last(per_bin.subspace))
+    weights = jnp.where(subspace.status == Status.INVALID_INPUT, 0, per_bin.weights)
     shares = weights / jnp.maximum(weights.sum(), 1e-30)
-    return FusedNull(response, votes._replace(subspace=subspace, weights=shares))
+    return FusedNull(response, per_bin._replace(subspace=subspace, weights=shares))
 
 
-def _fuse_each(shared: tuple[Response, Extent], votes: Votes, space: Space, count: int) -> Fused:
-    real = votes.subspace.weights.dtype
+def _fuse_each(
+    shared: tuple[Response, Extent], per_bin: BinSubspaces, space: Space, count: int
+) -> Fused:
+    real = per_bin.subspace.weights.dtype
     mesh = build_mesh(space, *shared, real)
-    votes = Votes(votes.subspace, *(part.astype(real) for part in votes[1:]))
-    return trials_last(lax.map(lambda one: _fuse(mesh, one, count), trials_first(votes)))
+    per_bin = BinSubspaces(per_bin.subspace, *(part.astype(real) for part in per_bin[1:]))
+    return trials_last(lax.map(lambda one: _fuse(mesh, one, count), trials_first(per_bin)))
 
 
-def _fuse(mesh: Mesh, votes: Votes, count: int) -> Fused:
-    null = _null_of(mesh.response, votes)
+def _fuse(mesh: Mesh, per_bin: BinSubspaces, count: int) -> Fused:
+    null = _null_of(mesh.response, per_bin)
     frozen_mesh, frozen = lax.stop_gradient((mesh, null))
     minima = local_minima(frozen_mesh, frozen.sample(frozen_mesh.directions))
     starts, exists, _ = lowest_points(frozen_mesh, minima, 2 * count + 2)
     found = polish(frozen_mesh, frozen, starts, exists)
     best = merge(
         frozen_mesh,
-        null.spare,
+        null.noise_dimension,
         Minima.none(len(starts), 2 * count + 2, starts),
         found,
         can_alias=False,
     )
     best = _echoes_last(frozen_mesh.chart, best)
-    each = frozen.expand_votes(frozen_mesh.chart, best.points)
-    status = _status(frozen_mesh, frozen, best, each.depth, count)
+    each = frozen.expand_bins(frozen_mesh.chart, best.points)
+    status = _status(frozen_mesh, frozen, best, each.null_value, count)
 
     points = jnp.where(best.is_peak[None, :count], best.points[:, :count], best.points[:, :1])
     each = jax.tree.map(lambda leaf: leaf[..., :count, :], each)
@@ -181,7 +190,7 @@ def _fuse(mesh: Mesh, votes: Votes, count: int) -> Fused:
     imprecise = is_imprecise(frozen_mesh.chart, points, std)
     std = take_ranked(std, ranks(frozen_mesh.chart.degrees(points)[0]), count)
     std = jnp.where((status == Status.INVALID_INPUT)[None, None], jnp.nan, std)
-    angles, _ = report(mesh, differentiable(mesh.chart, null, points), status)
+    angles, _ = as_peaks(mesh, differentiable(mesh.chart, null, points), status)
     directions = frozen_mesh.chart.frame(points).direction.swapaxes(0, 1)
     on_edge = is_on_edge(frozen_mesh.chart, points)
     fused = Fused(angles, in_users_order(std), directions, status, on_edge, imprecise)
@@ -206,33 +215,37 @@ def _echoes_last(chart: Chart, best: Minima) -> Minima:
     azimuths = best.points[0]
     is_in_line = jnp.cos(azimuths[:, None] - azimuths[None]) > math.cos(_SAME_AZIMUTH)
     is_earlier = np.triu(np.ones((len(azimuths),) * 2, bool), 1)[..., None]
-    is_echo = (is_in_line & is_earlier).any(0) & (best.depth > _ECHO_DEPTH) & chart.is_level
+    is_echo = (is_in_line & is_earlier).any(0) & (best.null_value > _ECHO_NULL) & chart.is_level
     is_peak = best.is_peak & ~is_echo
-    marked = Minima.of(best.points, best.flattest, best.depth, is_peak, best.has_alias)
-    places = ranks(jnp.where(is_peak, best.depth, best.depth + 1e3))
+    marked = Minima.of(best.points, best.flattest, best.null_value, is_peak, best.has_alias)
+    places = ranks(jnp.where(is_peak, best.null_value, best.null_value + 1e3))
     return Minima(take_ranked(marked.rows, places, len(azimuths)))
 
 
-def _status(mesh: Mesh, null: FusedNull, best: Minima, depths: Array, count: int) -> Array:
-    """Every source must be heard in its share of the votes, and be clear of the next peak."""
-    shares, rank = null.votes.weights[None], null.votes.subspace.basis.shape[1]
-    own = depths[:count]
+def _status(mesh: Mesh, null: FusedNull, best: Minima, null_values: Array, count: int) -> Array:
+    """Every source must be present in its share of the bins, and be clear of the next peak."""
+    shares, rank = null.per_bin.weights[None], null.per_bin.subspace.basis.shape[1]
+    own = null_values[:count]
     least: Array | float
     if rank < count:  # Each cell holds one source.
-        is_heard, least = own < _HEARD_DEPTH / 4, 0.1 / count
-    elif null.spare == 1 < count:
-        is_heard, least = own < _CHANCE_DEPTH, 0.6
+        is_present, least = own < _PRESENT_NULL / 4, _SHARE_OF_CELLS / count
+    elif null.noise_dimension == 1 < count:
+        is_present, least = own < _CHANCE_NULL, _SHARE_AGAINST_CHANCE
     elif count == 1:
-        chance = (_LONE_DEPTH * null.spare / (null.spare + 1)) ** null.spare
+        chance = (
+            _LONE_NULL * null.noise_dimension / (null.noise_dimension + 1)
+        ) ** null.noise_dimension
         luck = 4 * jnp.sqrt(BIN_OVERLAP * chance * abs2(shares).sum())
-        is_heard, least = own < _LONE_DEPTH, chance + jnp.clip(luck, 0.15, 0.4)
+        is_present, least = own < _LONE_NULL, chance + jnp.clip(luck, 0.15, 0.4)
     else:
-        is_heard, least = own < _HEARD_DEPTH, 0.3 / count
-    # A vote speaks for as many sources as it holds: those that it is nearest to.
-    is_heard &= (own[:, None] > own[None]).sum(1) < null.votes.ranks[None]
-    is_clear = best.is_peak[:count] & ((shares * is_heard).sum(1, keepdims=True) > least)
+        is_present, least = own < _PRESENT_NULL, _SHARE_OF_BINS / count
+    # A bin speaks for as many sources as it holds: those that it is nearest to.
+    is_present &= (own[:, None] > own[None]).sum(1) < null.per_bin.ranks[None]
+    is_clear = best.is_peak[:count] & ((shares * is_present).sum(1, keepdims=True) > least)
 
-    rises = 1 - best.depth - _height(jnp.ones((), own.dtype))  # Over the level far from any source.
+    rises = (
+        1 - best.null_value - _height(jnp.ones((), own.dtype))
+    )  # Over the level far from any source.
     is_rival = best.is_peak & is_elsewhere(mesh, best.points, best.points[:, :count])
     has_rival = (is_rival & (rises > _RIVAL_SHARE * rises[count - 1 : count])).any(0)
     status = jnp.where(has_rival, Status.AMBIGUOUS, Status.OK)
@@ -242,17 +255,19 @@ def _status(mesh: Mesh, null: FusedNull, best: Minima, depths: Array, count: int
 
 
 def _variances(null: FusedNull, each: Expansion) -> Array:
-    """``(K, L, 1)`` in the chart's steps: the scatter of the votes' slopes, through the curvature.
+    """``(K, L, 1)`` in the chart's steps: the scatter of the bins' slopes, through the curvature.
 
     It is the larger of what their nulls' depths imply and of what the bands' disagreement shows.
     """
-    votes, pull = null.votes, null.pull(each.depth)
+    per_bin, pull = null.per_bin, null.pull(each.null_value)
     inverse, log_determinant = invert(null.fuse(each).curvature[..., 0])
-    # A vote whose error passes the floor loses its pull, so no error counts for more than that.
-    error = jnp.maximum(each.depth / null.spare, jnp.minimum(votes.variances, _FLOOR)[None])
+    # A bin whose error passes the floor loses its pull, so no error counts for more than that.
+    error = jnp.maximum(
+        each.null_value / null.noise_dimension, jnp.minimum(per_bin.variances, _FLOOR)[None]
+    )
     implied = BIN_OVERLAP * ((abs2(pull) * error)[None, None] * each.gauss_newton).sum(-1)
 
-    band = jnp.floor(_BANDS * (jnp.cumsum(votes.weights) - votes.weights / 2))
+    band = jnp.floor(_BANDS * (jnp.cumsum(per_bin.weights) - per_bin.weights / 2))
     is_in_band = (band[None] == np.arange(_BANDS)[:, None]).astype(pull.dtype)
     slopes = jnp.einsum("klf,bf->klb", pull[None] * each.slope, is_in_band, precision="highest")
     shown = (slopes[:, None] * slopes[None]).sum(-1) * _BANDS / (_BANDS - 1)

@@ -13,9 +13,9 @@ from jaxdoa.subspace.fit import Fit
 from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
 from jaxdoa.subspace.stopping import checked_stopping
 from jaxdoa.wideband.bins import Bins
-from jaxdoa.wideband.delays import fits_poorly, has_wrong_units, is_diffuse, pairs_of
+from jaxdoa.wideband.delays import has_wrong_units, is_diffuse, misses_the_delays, pairs_of
 from jaxdoa.wideband.frames import Analysis, module_of
-from jaxdoa.wideband.fusion import Votes, fuse
+from jaxdoa.wideband.fusion import BinSubspaces, fuse
 
 METHODS = (*DIRECT, *ITERATIVE)
 
@@ -38,7 +38,7 @@ def fit_bins(
     method: str,
     top: float,
     is_repeated: bool = False,
-) -> tuple[Fit, Votes]:
+) -> tuple[Fit, BinSubspaces]:
     """Each bin's subspace, for an array that is measured in wavelengths at ``top`` hertz.
 
     ``is_repeated`` says that the program will run many times over, as on a stream.
@@ -57,7 +57,9 @@ def fit_bins(
     snr = xp.clip(ratios.sum(-1) / num_sources, 1e-3, 1e12)
     variances = size / (size - num_sources) * (1 + 1 / snr) / (snr * bins.snapshots[..., None])
     ranks = _signal_ranks(covariances, fit, analysis)
-    return fit, Votes(fit.subspace, bins.frequencies / float(top), bins.weights, variances, ranks)
+    return fit, BinSubspaces(
+        fit.subspace, bins.frequencies / float(top), bins.weights, variances, ranks
+    )
 
 
 def _signal_ranks(covariances: Any, fit: Fit, analysis: Analysis) -> Any:
@@ -83,15 +85,15 @@ def _signal_ranks(covariances: Any, fit: Fit, analysis: Analysis) -> Any:
 
 def locate_sources(
     bins: Bins,
-    votes: Votes,
+    per_bin: BinSubspaces,
     analysis: Analysis,
     search: tuple[Region, Search],
     count: int,
     top: float,
 ) -> Located:
-    """Search the votes of `fit_bins`, and judge the result against the band's ``bins``."""
+    """Search the subspaces of `fit_bins`, and judge the result against the band's ``bins``."""
     (region, plan), xp = search, module_of(bins.covariances)
-    found = fuse(votes, plan, count)
+    found = fuse(per_bin, plan, count)
     angles, std, directions, peaks, is_on_edge, is_imprecise = map(xp.asarray, found)
     if region.is_level:
         is_imprecise = ~has_precise_azimuths(angles, std)
@@ -102,7 +104,7 @@ def locate_sources(
         (~bins.has_signal, Status.NO_SIGNAL),
         (has_wrong_units(pairs, bins, analysis) & has_speed, Status.POOR_FIT),
         (is_on_edge | (is_diffuse(pairs, region.is_level) & has_speed), Status.UNRESOLVED),
-        (fits_poorly(pairs, bins.snapshots), Status.POOR_FIT),
+        (misses_the_delays(pairs, bins.snapshots), Status.POOR_FIT),
         (peaks != Status.OK.value, peaks),
         (is_imprecise, Status.UNCERTAIN),
     )

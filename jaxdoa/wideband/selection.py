@@ -7,7 +7,7 @@ import numpy as np
 from jaxdoa.wideband.bins import Bins
 from jaxdoa.wideband.frames import HIGHEST_SHARE, Analysis, gaps_between
 
-_MAX_BINS = 256
+_MAX_BINS = 256  # The time grows with the bins, and the weakest add little.
 # A live search must keep up with its stream. These make it take about 10 ms on one slow core.
 _LIVE_BINS_BY_SENSORS = 512
 _LIVE_WAVELENGTHS = {1: 8.0, 2: 2.75}  # Across the array, by the number of angles.
@@ -16,7 +16,7 @@ _LEAST_SHARE = 1e-4  # Of the best bin's weight.
 
 
 def most_bins(num_sensors: int, is_live: bool) -> int:
-    """How many bins get a vote."""
+    """How many bins are searched."""
     return min(
         _MAX_BINS, padded_count(_LIVE_BINS_BY_SENSORS // num_sensors) if is_live else _MAX_BINS
     )
@@ -30,7 +30,7 @@ def live_band(delays: np.ndarray, num_angles: int, rate: float) -> tuple[float, 
 
 
 def highest_affordable(analysis: Analysis, num_angles: int, count: int) -> float:
-    """The frequency, in hertz, up to which ``count`` votes can be searched."""
+    """The frequency, in hertz, up to which ``count`` bins can be searched."""
     points = _MAX_WORK / (len(analysis.delays) * count)
     widest = points / 75 if num_angles == 1 else math.sqrt(points / 160)  # wavelengths
     return widest / gaps_between(analysis.delays).max()
@@ -39,7 +39,7 @@ def highest_affordable(analysis: Analysis, num_angles: int, count: int) -> float
 def affordable(bins: Bins, analysis: Analysis, num_angles: int, count: int) -> Bins:
     """Leave out the frequencies at which a wide array's grid would be too fine to search.
 
-    A window whose signal lies only up there keeps its lowest few bins. ``count`` votes are cast.
+    A window whose signal lies only up there keeps its lowest few bins. ``count`` bins are kept.
     """
     highest = highest_affordable(analysis, num_angles, count)
     is_used = bins.weights > _LEAST_SHARE * bins.weights.max(-1, keepdims=True)

@@ -37,7 +37,7 @@ def test_pool_gives_every_trial_its_own_number_of_steps():
         return state + 1, state + 1 >= goal
 
     def run(needed):
-        return iterate_pooled(lambda x: x, advance, (), needed, 0 * needed, 60, needed.shape, 64)
+        return iterate_pooled(advance, (), needed, 0 * needed, 60, 64)
 
     for progress in (jax.jit(run)(needed), jax.jit(jax.vmap(run))(needed)):
         np.testing.assert_array_equal(progress.state, np.minimum(needed, 60))

@@ -8,7 +8,6 @@ But a compiled program runs while Python goes on, so both are done while one is 
 """
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -23,11 +22,8 @@ from jaxdoa.devices import committed_device, is_on_host
 from jaxdoa.linalg.batching.chunks import in_chunks, on_chunk, padded
 from jaxdoa.linalg.batching.debugging import checked, unchecked
 from jaxdoa.linalg.batching.stage import Leaves, Node, Outputs
-from jaxdoa.linalg.target import MIN_WIDTH, ROUND_WIDTHS
+from jaxdoa.linalg.target import MIN_WIDTH, MOST_ALONE, ROUND_WIDTHS
 from jaxdoa.settings import Settings
-
-_MOST_ALONE = 4  # Trials that are run one by one, by the program that compiles soonest.
-_NARROW_CHUNKS = 4  # Calling more than these takes longer than padding a wider one.
 
 Stages = list[tuple[Program, Leaves]]  # Each with what its trials share.
 
@@ -100,18 +96,7 @@ def _followed(first: Outputs, stages: Stages, then: Then | None) -> list[Outputs
 
 def _width(node: Node, batch_shape: tuple[int, ...]) -> int:
     """Zero for a program that takes one trial, with no batch axis."""
-    if not batch_shape:
-        return 0
-    count, widths = math.prod(batch_shape), node.footprint.host_widths()
-    if count <= _MOST_ALONE:
-        return 1
-    for width, wider in itertools.pairwise(widths):
-        # A few narrow chunks share the cores, where a wider one would be partly padding.
-        is_worth_a_call = width >= MIN_WIDTH or node.footprint.cpu_width
-        most = _NARROW_CHUNKS * width if is_worth_a_call else width
-        if count <= most and count < wider:
-            return width
-    return widths[-1]
+    return node.footprint.host_width(math.prod(batch_shape)) if batch_shape else 0
 
 
 def _prepare(call: Call, rank: int, width: int, settings: Settings) -> Program:
@@ -176,7 +161,7 @@ def _over_chunks(
                 end(*chunk)
 
     starts = range(0, count, width)
-    if width == 1 and not call.node.footprint.cpu_width and count <= _MOST_ALONE:
+    if width == 1 and not call.node.footprint.cpu_width and count <= MOST_ALONE:
         work(iter(starts), True)  # They are done before another thread would have woken.
     else:
         threads.share_out(work, starts, settings)

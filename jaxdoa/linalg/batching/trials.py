@@ -59,6 +59,7 @@ def map_trials(
 
     call = call_of(Next(id, function, shared, footprint, options, resume), trials, eigensolver)
     if then is None:
+        # `apply` would come to the same, but its checks for sharding cost a small batch dearly.
         is_known = host.can_run(call.shared, call.trials)
         return (host.run(call, rank, settings)[0] if is_known else apply(*call, rank)).each
     later = jax.tree.leaves(then.shared)

@@ -13,7 +13,7 @@ class Miswiring(NamedTuple):
     unit: Literal["samples", "degrees"] = "samples"
 
 
-def describe(
+def describe_miswirings(
     faults: Sequence[Miswiring], channels: Sequence[int], stations: Sequence[str], is_matched: bool
 ) -> str:
     """Faults that fit equally well. ``is_matched`` if the positions go by channel or by station."""

@@ -12,7 +12,7 @@ import numpy as np
 
 REACH = 1.05  # The longest direction, which allows for an error in the speed.
 
-_STEPS = 8
+_STEPS = 8  # Gauss-Newton steps from a point of the grid, which is already near.
 _LONGEST_STEP = 0.25  # Beamwidths.
 
 
@@ -65,14 +65,14 @@ def direction_grid(dimensions: int, step: float) -> np.ndarray:
     return np.column_stack([around.real, around.imag, heights])[:, :dimensions]
 
 
-def scan(versions: Versions, grid: np.ndarray) -> np.ndarray:
+def scan_grid(versions: Versions, grid: np.ndarray) -> np.ndarray:
     """Directions ``(H, L, D)``: each in turn, the point that adds most to the others."""
     count, size, sources = versions.signals.shape[0], *versions.signals.shape[2:]
     turns = (versions.ratios[:, None, None] * (versions.positions @ grid.T)).astype(np.float32)
     waves = np.cos(2 * np.pi * turns) + 1j * np.sin(2 * np.pi * turns)
     lengths = (versions.amplitudes**2).sum(-1).T[..., None].astype(np.float32)
 
-    def beam_powers(vectors: np.ndarray) -> np.ndarray:
+    def projected_power(vectors: np.ndarray) -> np.ndarray:
         beams = (vectors.conj() * versions.amplitudes[..., None]).transpose(1, 3, 0, 2)
         outputs = beams.reshape(len(waves), -1, size).astype(np.complex64) @ waves
         return (abs(outputs) ** 2).reshape(len(waves), -1, count, len(grid)).sum(1)
@@ -85,8 +85,8 @@ def scan(versions: Versions, grid: np.ndarray) -> np.ndarray:
         if turn:
             basis = np.linalg.qr(versions.steering(others, np.zeros(count)))[0]
             signals = signals - basis @ (basis.conj().mT @ signals)
-            room = lengths - beam_powers(basis)
-        gains = (beam_powers(signals) / np.maximum(room, 1e-3 * lengths + 1e-30)).sum(0)
+            room = lengths - projected_power(basis)
+        gains = (projected_power(signals) / np.maximum(room, 1e-3 * lengths + 1e-30)).sum(0)
         directions = np.concatenate([others, grid[gains.argmax(1), None]], axis=1)
     return directions
 
@@ -103,7 +103,7 @@ def best_delays(versions: Versions, directions: np.ndarray, longest: float) -> n
     return delays[(scores * (1 - 0.05 * abs(delays) / longest)).argmax(1)] * versions.is_late.any(1)
 
 
-def polish(versions: Versions, directions: np.ndarray, delays: np.ndarray) -> WaveFit:
+def fit_waves(versions: Versions, directions: np.ndarray, delays: np.ndarray) -> WaveFit:
     """Damped Gauss-Newton steps, with the waves' amplitudes projected out."""
     aperture, count = np.ptp(versions.positions, axis=0).max(), len(delays)
     best = WaveFit(directions, delays, np.full(count, np.inf))

@@ -8,8 +8,8 @@ from jaxdoa.recordings.wiring.faults import Miswiring
 
 MAX_VALUES = 2**16  # Samples times sensors.
 
-_REFERENCES = 4
-_LEAST_SAMPLES = 64
+_REFERENCES = 4  # Channels to compare each with, so that one faulty one is outnumbered.
+_LEAST_SAMPLES = 64  # In fewer, a correlation peaks anywhere by chance.
 _CLEAR_PEAK = 1.2  # Times the correlation with no lag, and at any lag as far from the peak.
 _CHANCE_PEAK = 6.0  # Standard deviations of a correlation in noise.
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdoa.arrays.layout import FLATNESS
-from jaxdoa.likelihood.evidence import POOR_FIT
+from jaxdoa.likelihood.goodness_of_fit import POOR_FIT
 from jaxdoa.recordings.wiring.faults import Miswiring
 from jaxdoa.recordings.wiring.fitting import (
     Versions,
     best_delays,
     direction_grid,
-    polish,
-    scan,
+    fit_waves,
+    scan_grid,
     systematic_misfit,
 )
 
@@ -24,9 +24,9 @@ _FAR_BETTER = 3.0  # Times the misfit that is left.
 _CHANCE = 15.0  # Variances of the subspace's own error, which no fault among fifty gains by luck.
 _USUAL_RIPPLE = 0.0044  # Of gains that are uniform within 1 dB.
 _LEAST_DELAY = 0.08  # Of the time to cross the array. It moves a square's bearing by 5 degrees.
-_LEAST_DEGREES = 20.0
-_WHOLE_SAMPLE = 0.2
-_MAX_ALTERNATIVES = 4
+_LEAST_DEGREES = 20.0  # Smaller phase errors are those of any real array.
+_WHOLE_SAMPLE = 0.2  # A delay this near a whole number of samples is a slip in the stream.
+_MAX_ALTERNATIVES = 4  # As many as one warning can usefully list.
 
 # What keeps the work to a few hundredths of a second.
 _MAX_SUSPECTS = 8  # The sensors that fit worst.
@@ -72,7 +72,7 @@ def miswirings(seen: Observation) -> list[Miswiring]:
         )
     )
     signal = _signal_of(seen)
-    found = polish(signal.as_wired, seen.directions[None], np.zeros(1))
+    found = fit_waves(signal.as_wired, seen.directions[None], np.zeros(1))
     least = max(_LEAST_GAIN / len(live), _CHANCE * signal.variance)
     if not found.misfit[0] > least:
         return []
@@ -82,7 +82,7 @@ def miswirings(seen: Observation) -> list[Miswiring]:
     starts = _starts(versions.without_late(), found.directions)
     top = seen.frequencies.max()
     longest = top * seen.frame_size / 4 if seen.frame_size else 0.5
-    fit = polish(versions, starts, best_delays(versions, starts, longest))
+    fit = fit_waves(versions, starts, best_delays(versions, starts, longest))
     gains = min(fit.misfit[0], found.misfit[0]) - fit.misfit
 
     # What is left of a misfit evens out over the bins, but for the part that they all share.
@@ -216,4 +216,4 @@ def _starts(versions: Versions, found: np.ndarray) -> np.ndarray:
     fineness = max(fewest, min(most, _finest_grid(dimensions)) if len(versions.ratios) < 3 else 0)
     weights = (abs(versions.signals[0]) ** 2).sum((1, 2))
     scanned = versions.in_bins(np.unique(_spread(weights, _MAX_SCANNED_BINS)))
-    return scan(scanned, direction_grid(dimensions, 1 / fineness))
+    return scan_grid(scanned, direction_grid(dimensions, 1 / fineness))

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxdoa.likelihood.information import source_filters
 from jaxdoa.likelihood.relocation import on_grid, precision_without, sensor_weights
-from jaxdoa.likelihood.scoring import Descent, Guess, Problem, spare_dimensions, whitened_model
+from jaxdoa.likelihood.scoring import Descent, Guess, Problem, degrees_of_freedom, whitened_model
 from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
@@ -22,7 +22,7 @@ from jaxdoa.linalg.small import (
     matmul,
     orthonormalize,
     paired,
-    reject,
+    project_out,
     row_powers,
     scaled,
     select,
@@ -33,7 +33,7 @@ from jaxdoa.search.mesh import Mesh, local_minima
 from jaxdoa.subspace.alternating import initial_noise
 from jaxdoa.subspace.fit import whiten
 
-_ELSEWHERE_DEGREES = 6.0
+_ELSEWHERE_DEGREES = 6.0  # Twice the largest error that is ok. Nearer, it is the same source.
 _SAFE_LEAD = 100.0  # A χ² that no refitting of the other unknowns makes up.
 _LEAST_LEAK = 0.1  # The share of a source's beam that its rival must account for.
 POOR_FIT = 0.11  # The variance of phases that are 19 degrees off: past any calibrated array's.
@@ -46,7 +46,7 @@ def chi_squared(freedom: Any, deviations: float) -> Any:
     return freedom * (1 - spread + deviations * spread**0.5) ** 3
 
 
-def least_evidence(mesh: Mesh) -> Array:
+def detection_threshold(mesh: Mesh) -> Array:
     """The χ² that noise reaches in its best beam about once in a thousand trials, or less."""
     beams = math.prod(map(len, mesh.axes)) * (mesh.cell * mesh.aperture) ** len(mesh.axes)
     return 13 + 2 * jnp.log(jnp.maximum(beams, 1))
@@ -63,7 +63,7 @@ def is_silent(problem: Problem, fit: Descent) -> Array:
     vectors = mesh.response.vectors(mesh.chart.frame(fit.guess.points).direction)
     beams = scaled(vectors, weights[:, None])
     level = (total((beams.conj() * matmul(whitened, beams)).real) / total(abs2(beams))).max(0)
-    return is_white & ~(2 * snapshots * (level - 1 - jnp.log(level)) > least_evidence(mesh))
+    return is_white & ~(2 * snapshots * (level - 1 - jnp.log(level)) > detection_threshold(mesh))
 
 
 def misfit_factor(problem: Problem, guess: Guess) -> Array:
@@ -79,7 +79,7 @@ def misfit_factor(problem: Problem, guess: Guess) -> Array:
     is_live = problem.cov.is_live.astype(guess.log_noise.dtype)
     excess = add_diagonal(whitened - matmul(explained, whitened), -is_live)  # C⁻¹ R - I
     statistic = problem.snapshots * total(total((excess * excess.swapaxes(0, 1)).real))
-    return jnp.fmax(statistic / chi_squared(spare_dimensions(problem.cov, guess), 1.28), 1)
+    return jnp.fmax(statistic / chi_squared(degrees_of_freedom(problem.cov, guess), 1.28), 1)
 
 
 def fits_poorly(problem: Problem, guess: Guess) -> Array:
@@ -103,13 +103,13 @@ def fits_poorly(problem: Problem, guess: Guess) -> Array:
         basis = orthonormalize(scaled(vectors, amplitudes[:, None]))[0]
         received = matmul(signal, basis)
         inside = matmul(adjoint(basis), received)
-        outside = total(row_powers(reject(basis, received)))
+        outside = total(row_powers(project_out(basis, received)))
         power = total(diagonal(inside)) + total(noise * row_powers(basis))
         chance = power * (live - power) * background * chi_squared(freedom, 3) / freedom
         return outside - chance > POOR_FIT * total(row_powers(inside))
 
-    heard = jnp.sqrt(jnp.maximum(diagonal(signal), 0))
-    return lax.map(is_poor, paired(weights, heard)).all(0)
+    own_amplitudes = jnp.sqrt(jnp.maximum(diagonal(signal), 0))
+    return lax.map(is_poor, paired(weights, own_amplitudes)).all(0)
 
 
 def is_elsewhere(mesh: Mesh, points: Array, others: Array) -> Array:

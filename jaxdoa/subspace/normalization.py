@@ -6,26 +6,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.checks import as_complex
-from jaxdoa.linalg.fusion import kernel, stored, stored_in_order
+from jaxdoa.linalg.fusion import barrier_in_order, fusion_barrier, kernel
 from jaxdoa.linalg.small import (
     abs2,
+    as_real_rows,
     diagonal,
     epsilon,
     identity,
     largest,
     packed_matmul,
-    side_by_side,
     thin_product,
     total,
-    unpack,
+    unpack_hermitian,
 )
 
 ASYMMETRY = 1e-3  # Allows for a matrix that was saved with four digits.
-_DEAD_POWER = 1e-20
-_MAX_LANE_SIZE = 40
+_DEAD_POWER = 1e-20  # Of the largest. Its reciprocal must not overflow in single precision.
+_MAX_LANE_SIZE = 40  # A larger matrix fills the vector registers by itself.
 
 
-class Screened(NamedTuple):
+class NormalizedCov(NamedTuple):
     """A Hermitian matrix with no entry above one; the identity where the trial is invalid."""
 
     packed: Array  # (M, M, B): Re R + Im R
@@ -34,7 +34,7 @@ class Screened(NamedTuple):
     @property
     def matrix(self) -> Array:
         """R as complex numbers, which XLA never stores if they are taken apart again."""
-        return unpack(self.packed)
+        return unpack_hermitian(self.packed)
 
     @property
     def powers(self) -> Array:
@@ -54,18 +54,18 @@ class Screened(NamedTuple):
     def times(self, vectors: Array) -> Array:
         """``R V``."""
         if len(vectors) > _MAX_LANE_SIZE:
-            return thin_product(side_by_side(self.matrix), vectors)
+            return thin_product(as_real_rows(self.matrix), vectors)
         return packed_matmul(self.packed, vectors)
 
 
-def screen(covariance: Array, num_sources: int) -> Screened:
+def normalize_cov(covariance: Array, num_sources: int) -> NormalizedCov:
     """Normalise by the largest power, and mark invalid trials and dead sensors."""
     # Real planes vectorise better than complex numbers, whose parts are interleaved.
     matrix = as_complex(covariance)
-    planes = stored_in_order((matrix.real, matrix.imag))
+    planes = barrier_in_order((matrix.real, matrix.imag))
     # Every method is equivariant to scale, so holding it constant leaves derivatives exact.
     scale = _scale_if_valid(lax.stop_gradient(planes), num_sources)
-    return Screened(_normalize(planes, scale), scale)
+    return NormalizedCov(_normalize(planes, scale), scale)
 
 
 def _scale_if_valid(planes: tuple[Array, Array], num_sources: int) -> Array:
@@ -87,7 +87,7 @@ def _scale_if_valid(planes: tuple[Array, Array], num_sources: int) -> Array:
         return jnp.where((total(faults) == 0) & (live > num_sources) & (scale > 0), scale, 0)
 
     scale = kernel(lambda real: largest(diagonal(real)))(planes[0])
-    powers = stored(diagonal(planes[0]) / scale[None])
+    powers = fusion_barrier(diagonal(planes[0]) / scale[None])
     return verdict(faults(planes, powers, 1 / scale), powers, scale)
 
 
