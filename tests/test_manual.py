@@ -2,21 +2,17 @@
 
 import importlib
 import inspect
+import io
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-import obspy
 import pytest
-import soundfile
 
 import jaxdoa
 from jaxdoa.cli import main
-from tests import captures, reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,23 +29,8 @@ def examples(language):
 
 
 @pytest.fixture
-def users_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def users_folder(among_samples, monkeypatch):
     monkeypatch.setattr(jaxdoa, "enable_cache", lambda: None)  # It would outlast the test.
-    np.save("capture.npy", captures.baseband())
-    square = 0.023 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
-    np.savetxt("microphones.csv", square, delimiter=",")
-    soundfile.write(
-        "room.wav", np.pad(captures.sound(square, [[130, 25]]), ((1, 1), (0, 0))).T, 16_000
-    )
-    rng, ticks = np.random.default_rng(0), np.arange(4096)
-    for name, azimuth in (("beacon", 90 - 120), ("band", 200)):
-        a = reference.steering(jaxdoa.uca(5, 0.3).positions, np.array([[azimuth, 0]]))
-        np.savez(name, x=a * np.exp(0.1j * np.pi * ticks) + reference.white(rng, 5, 4096), fs=1e6)
-    obspy.Stream(list(captures.traces())).write("day.mseed", "MSEED")
-    stations = "".join(f"\nS{n},{lat},{lon}" for n, (lat, lon) in enumerate(captures.PLACES))
-    Path("stations.csv").write_text("station,latitude,longitude" + stations)
-    shutil.copytree(ROOT / "examples", "examples")
     scenario = Path("examples/sweep.toml")
     scenario.write_text(re.sub(r"trials = \d+", "trials = 2", scenario.read_text()))
 
@@ -64,13 +45,16 @@ def test_python_examples(code, users_folder, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("block", examples("sh"))
-def test_command_examples(block, users_folder):
+def test_command_examples(block, users_folder, monkeypatch):
     for line in block.splitlines():
         program, *arguments = shlex.split(line, comments=True)
+        if program == "cat":
+            name, _, program, *arguments = arguments
+            monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(Path(name).read_bytes())))
         if program in ("jaxdoa", "scripts/run"):
             assert main(arguments + ["--trials", "2"] * (arguments[0] == "reproduce")) == 0
         else:
-            assert program in ("scripts/test", "pip") or line.startswith("python -m bench")
+            assert program in ("scripts/test", "pip", "source", "python", "python3")
     if "reproduce all" in block:
         written = {path.name for path in Path("results").glob("*/*")}
         assert written >= {"rmse.pdf", "rmse.png", "results.csv", "results.json", "timing.csv"}
@@ -83,22 +67,20 @@ def test_links():
             assert path.exists(), (page.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
-                assert anchor in [heading.replace(" ", "-") for heading in headings], (
+                assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings], (
                     page.name,
                     anchor,
                 )
 
 
-def test_the_api_reference_lists_every_public_name_and_argument():
-    sections = re.split(r"^## `(.*)`", (ROOT / "docs" / "api.md").read_text(), flags=re.M)
-    for name, text in zip(sections[1::2], sections[2::2], strict=True):
-        module = importlib.import_module(name)
-        listed = dict(re.findall(r"^\| `(\w+)(?:\((.*?)\))?` \|", text, re.M))
-        assert set(listed) == set(module.__all__) - {"experiments", "io"}
-        for function, arguments in listed.items():
-            if arguments:
-                real = inspect.signature(getattr(module, function)).parameters
-                assert re.findall(r"\w+", arguments) == list(real)
+@pytest.mark.parametrize("name", ["jaxdoa", "jaxdoa.io", "jaxdoa.experiments", "jaxdoa.plot"])
+def test_every_public_function_explains_each_argument_and_has_an_example(name):
+    module = importlib.import_module(name)
+    for function in filter(inspect.isfunction, (getattr(module, x) for x in module.__all__)):
+        text = inspect.getdoc(function)
+        explained = re.findall(r"^    \**(\w+): ", text.partition("Args:")[2], re.M)
+        assert explained == list(inspect.signature(function).parameters), function
+        assert ">>> " in text, function
 
 
 def test_importing_changes_no_setting_and_starts_no_device():

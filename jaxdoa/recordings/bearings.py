@@ -22,7 +22,7 @@ class Bearings:
     std: Shaped[np.ndarray, "... L [K]"]
     """Their standard errors; NaN for a covariance of an unknown number of snapshots."""
     status: Shaped[np.ndarray, "..."]
-    """`Status` codes: those of `assess`, wherever there are standard errors."""
+    """`Status` codes. For complex samples they are those of `assess`, if there are errors."""
     noise: Shaped[np.ndarray, "... M"]
     """Each sensor's noise power, within the band."""
     fallback: Shaped[np.ndarray, "..."]
