@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> int:
     direction = {"angle": options.angle, "bearing": options.bearing}
     with reading.progress_bar() as progress:
         gains = calibrate_recording(
-            options.files, **reading.keywords(options), **direction, progress=progress
+            reading.source_of(options), **reading.keywords(options), **direction, progress=progress
         )
     write_calibration(options.out, gains)
     rows = zip(

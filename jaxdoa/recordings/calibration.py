@@ -13,6 +13,7 @@ from jaxdoa.recordings.narrowband import NarrowbandAnalyser
 from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.recording import Recording
 from jaxdoa.recordings.reporting import in_best_precision
+from jaxdoa.recordings.spooling import spooled
 from jaxdoa.search.region import Region
 from jaxdoa.shapes import Shaped
 from jaxdoa.subspace.methods import fit_subspace
@@ -47,8 +48,8 @@ def calibrate_recording(
     """
     settings = Options(array, 1, **options)
     settings.refuse(("window", "smooth", "time_axis", "extract"), "has no use in a calibration")
-    with in_best_precision():
-        inputs = open_inputs(source, settings)
+    with in_best_precision(), spooled(source) as stored:
+        inputs = open_inputs(stored, settings)
         if not isinstance(inputs.analyser, NarrowbandAnalyser) or inputs.batch_shape:
             raise ValueError(
                 "a calibration needs one capture of complex samples, or its covariance"

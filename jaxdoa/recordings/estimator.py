@@ -1,10 +1,6 @@
 """From a file to bearings: all that ``jaxdoa estimate`` does."""
 
-import contextlib
 import dataclasses
-import io
-import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +16,7 @@ from jaxdoa.recordings.inputs import Inputs, Source, open_inputs
 from jaxdoa.recordings.live import live_windows, rehearse
 from jaxdoa.recordings.options import Options, with_every_option
 from jaxdoa.recordings.reporting import Notes, as_bearings, noting, say, ticks_of, with_notes
+from jaxdoa.recordings.spooling import is_file_object, spooled
 from jaxdoa.status import Status
 from jaxdoa.tracking.tracks import Follower, default_pause
 
@@ -59,7 +56,7 @@ def estimate_recording(
     if settings.has("extract"):
         files = source if isinstance(source, (list, tuple)) else [source]
         outputs.check_folder(Path(settings.extract), settings.overwrite, files)
-    with noting(notes), _on_disk(source) as stored:
+    with noting(notes), spooled(source) as stored:
         found = _whole(open_inputs(stored, settings), settings)
     return with_notes(found, notes, set())
 
@@ -105,27 +102,6 @@ def _options(array: Any, num_sources: Any, **given: Any) -> Options:
     return Options(array, None if is_counted else num_sources, **given)
 
 
-def _is_file_object(source: Any) -> bool:
-    return isinstance(source, io.IOBase) or hasattr(source, "readinto")
-
-
-@contextlib.contextmanager
-def _on_disk(source: Any) -> Iterator[Source]:
-    """A file object's content, in a scratch file that every format's reader can seek in."""
-    if not _is_file_object(source):
-        yield source
-        return
-    if isinstance(source, io.TextIOBase):
-        raise ValueError("the stream holds text; pass a binary one, such as sys.stdin.buffer")
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        with (path := Path(folder) / "stream").open("wb") as file:
-            shutil.copyfileobj(source, file)
-        try:
-            yield path
-        except ValueError as error:
-            raise ValueError(str(error).replace(str(path), "the stream")) from None
-
-
 def _whole(inputs: Inputs, options: Options) -> Bearings:
     log, parts = Log(), []
     for batch in in_batches(inputs.windows):
@@ -148,7 +124,7 @@ def _whole(inputs: Inputs, options: Options) -> Bearings:
 
 
 def _streamed(source: Any, options: Options) -> Iterator[Bearings]:
-    stream = Stream(source) if _is_file_object(source) else None
+    stream = Stream(source) if is_file_object(source) else None
     lasting: Notes = {}
     said: set[str] = set()
     try:
@@ -184,9 +160,10 @@ def _one_window(inputs: Inputs, options: Options, log: Log, follower: Follower |
 def _follower(inputs: Inputs, options: Options, keeps_history: bool) -> Follower | None:
     if not (options.track and (cut := inputs.cut)):
         return None
-    seconds = inputs.sample_rate and cut.size / inputs.sample_rate
-    pause = default_pause(seconds) if cut.pause is None else cut.pause / cut.size
-    return Follower(inputs.analyser.region, (cut.hop or cut.size) / cut.size, pause, keeps_history)
+    hop, step = cut.hop or cut.size, max(cut.hop or 0, cut.size)
+    usual = step * default_pause(inputs.sample_rate and step / inputs.sample_rate)
+    pause = usual if cut.pause is None else cut.pause
+    return Follower(inputs.analyser.region, hop / cut.size, pause / cut.size, keeps_history)
 
 
 def _follow(follower: Follower, found: Findings, log: Log, inputs: Inputs) -> list[np.ndarray]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +101,7 @@ class Tracker:
                 self.live.append(track)
             if self.keeps_history:
                 track.history.append(detection)
-            ids[source] = self._confirm(track, time)
+            ids[source] = self._confirm(track, time, owners.values())
         return ids
 
     def _survives(self, track: Candidate, time: float) -> bool:
@@ -187,7 +188,7 @@ class Tracker:
         track.updated = track.alive = detection.time
         track.count += 1
 
-    def _confirm(self, track: Candidate, time: float) -> int:
+    def _confirm(self, track: Candidate, time: float, active: Collection[Candidate]) -> int:
         """Give a track that has lasted an id: a new one, or that of the track it continues."""
         if track.id or track.count < _LEAST_BEARINGS or time - track.born < _LEAST_AGE:
             return track.id
@@ -200,6 +201,7 @@ class Tracker:
             ).min()
 
         silent = [old for old in self.live if old.id and old.updated < track.born]
+        silent = [old for old in silent if old not in active]
         old = min(silent, key=distance, default=None)
         if old is None or distance(old) > _SAME_SOURCE:
             track.id = next(self._ids)

@@ -1,4 +1,5 @@
 import csv
+import io
 
 import numpy as np
 import pytest
@@ -29,6 +30,11 @@ def test_every_format_gives_the_same_angles(run, tmp_path):
         tmp_path / "floats.sigmf-meta", "--positions", tmp_path / "metres.csv", "--sources", "auto"
     )
     np.testing.assert_allclose(found["angles"], expected, atol=1e-5)
+
+
+def test_standard_input_is_read_like_a_file(run, capture, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(capture.read_bytes())))
+    assert run("-", *LINE) == run(capture, *LINE)
 
 
 def test_channel_order_convention_and_calibration(run, capture, tmp_path):
