@@ -110,7 +110,9 @@ def test_a_baseline_on_a_circle_at_an_accelerators_width(accelerator):
 def test_trials_that_fail_the_residual_check_are_redone(platform):
     matrices = np.tile(reference.awkward_matrices(4, 2), (8, 1, 1))
     with tracing_for(platform):
-        pairs = eigen.checked_eigenpairs(small.pack(np.moveaxis(matrices, 0, -1).astype("c8")), 2)
+        pairs = eigen.checked_eigenpairs(
+            small.pack_hermitian(np.moveaxis(matrices, 0, -1).astype("c8")), 2
+        )
     reference.check_eigenpairs(matrices, pairs)
 
 

@@ -39,7 +39,8 @@ def test_pool_gives_every_trial_its_own_number_of_steps():
     def run(needed):
         return iterate_pooled(advance, (), needed, 0 * needed, 60, 64)
 
-    for progress in (jax.jit(run)(needed), jax.jit(jax.vmap(run))(needed)):
+    mapped = jax.tree.map(np.ravel, jax.jit(jax.vmap(run))(needed[:, None]))
+    for progress in (jax.jit(run)(needed), mapped):
         np.testing.assert_array_equal(progress.state, np.minimum(needed, 60))
         np.testing.assert_array_equal(progress.iterations, np.minimum(needed, 60))
         np.testing.assert_array_equal(progress.has_ended, needed <= 60)
