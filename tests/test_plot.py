@@ -44,7 +44,8 @@ def test_a_compass_plot_has_compass_axes(slowness):
         return 1.01 + np.cos(np.deg2rad(azimuths - 199))
 
     layout = jaxdoa.uca(5, 0.3).layout
-    fields = dict.fromkeys(field.name for field in dataclasses.fields(jaxdoa.Bearings)[:-2])
+    required = (x for x in dataclasses.fields(jaxdoa.Bearings) if x.default is dataclasses.MISSING)
+    fields = dict.fromkeys(field.name for field in required)
     fields |= {"angles": np.array([199.0]), "std": np.ones(1), "status": np.array(0)}
     fields |= {"slowness": np.array([3.0]), "slowness_std": np.ones(1)} if slowness else {}
     region = Region(layout, (0, 360), None, None if slowness else 0, (), slowness)
