@@ -14,7 +14,7 @@ from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.shapes import Covariances, Shaped
 
-_CPU_CHUNK_ELEMENTS = 2**17
+_CPU_CHUNK_ELEMENTS = 2**17  # A megabyte of snapshots, which stays in a core's cache.
 
 
 def sample_covariance(snapshots: Shaped[ArrayLike, "... M N"]) -> Shaped[Array, "... M M"]:

@@ -10,6 +10,8 @@ from jaxdoa.arrays.sensors import SensorArray, coordinates
 from jaxdoa.arrays.steering import Sensors
 from jaxdoa.checks import concrete
 
+_NEAR_A_LAG = 0.1  # Of the least spacing. Pairs this near a multiple of it help to fit the unit.
+
 
 class Coarray(NamedTuple):
     """The separations 0, 1, ..., V - 1 that all occur: a virtual ULA of V sensors."""
@@ -27,7 +29,7 @@ def coarray_of(array: Sensors) -> Coarray | None:
     apart = (places - places.T).astype(float)
     unit = apart[apart > 0].min()
     lags = np.round(apart / unit)
-    is_near = abs(apart / unit - lags) < 0.1
+    is_near = abs(apart / unit - lags) < _NEAR_A_LAG
     unit = float((apart * lags)[is_near].sum() / (lags * lags)[is_near].sum())
     lags = np.where(abs(apart - lags * unit) <= 2 * UNIFORMITY, lags, -1)
     size = int(np.setdiff1d(np.arange(lags.size + 1), lags)[0])

@@ -14,10 +14,18 @@ FLATNESS = 0.05  # An array no thicker than this share of its aperture counts as
 UNIFORMITY = 1e-3  # Wavelengths that a sensor of a ULA may be out of place.
 
 # A line whose coordinates were rounded is still one: no phase moves by more than a degree.
-_STRAIGHTNESS = 1e-3  # Of its length,
+STRAIGHTNESS = 1e-3  # Of its length,
 _STRAIGHT_WAVELENGTHS = 0.003  # and at most this.
 _NEARLY_STRAIGHT = 0.01  # Of its length. An array this thin barely sees its second angle.
 _MAX_ALIAS_CANDIDATES = 200_000  # Bounds the time that a very wide array takes to measure.
+_ROUNDING = 2e-6  # Of the aperture: how crooked single precision leaves a slanted line.
+_COINCIDENT = 1e-9  # Of the aperture. Sensors this close are one that was listed twice.
+LEAST_APERTURE = 2.8  # Wavelengths. A smaller plane still resolves close sources at high SNR.
+# Wavelengths, for traced positions: for each sensor of a line, and for each of a square's side.
+_ASSUMED_SPACING, _ASSUMED_PLANE_SPACING, _LEAST_ASSUMED_APERTURE = 2.0, 1.5, 4.0
+_LONGEST_ALIAS = 2 - 1e-5  # At 2, only the two ends of the sky look alike.
+_ALIAS_MISMATCH = 10 * UNIFORMITY  # Turns. Looser than for a ULA, since errors add along a shift.
+_MAX_ALIASES = 8  # The shortest come into a sector first, so the rest decide nothing.
 
 
 class Layout(NamedTuple):
@@ -35,9 +43,10 @@ class Layout(NamedTuple):
 def assumed_layout(shape: tuple[int, ...]) -> Layout:
     """A generous guess for positions whose values are not known yet."""
     if len(shape) == 1:
-        return Layout((1.0,), None, 2.0 * shape[0], is_measured=False)
+        return Layout((1.0,), None, _ASSUMED_SPACING * shape[0], is_measured=False)
     normal = UP if shape[1] == 2 else None
-    return Layout(None, normal, max(4.0, 1.5 * math.sqrt(shape[0])), is_measured=False)
+    aperture = max(_LEAST_ASSUMED_APERTURE, _ASSUMED_PLANE_SPACING * math.sqrt(shape[0]))
+    return Layout(None, normal, aperture, is_measured=False)
 
 
 def measured_layout(positions: np.ndarray) -> Layout:
@@ -53,7 +62,7 @@ def _measured(positions: bytes, num_sensors: int) -> Layout:
     axes = np.linalg.svd(points, full_matrices=len(points) < 3)[2]
     along = points @ axes[0]
     wobble = float(np.linalg.norm(points - np.outer(along, axes[0]), axis=1).max())
-    if wobble <= max(min(_STRAIGHTNESS * aperture, _STRAIGHT_WAVELENGTHS), 2e-6 * aperture):
+    if wobble <= max(min(STRAIGHTNESS * aperture, _STRAIGHT_WAVELENGTHS), _ROUNDING * aperture):
         even = np.linspace(along[0], along[-1], len(along))
         is_uniform = bool(abs(along - even).max() <= UNIFORMITY * min(1, aperture))
         rounded = _round_up(aperture, len(points) / 2)
@@ -67,13 +76,14 @@ def _measured(positions: bytes, num_sensors: int) -> Layout:
     else:
         normal = None
     wobble = wobble / aperture if wobble < _NEARLY_STRAIGHT * aperture else 0.0
-    return Layout(None, normal, _round_up(aperture, 2.8), False, _aliases(points), True, wobble)
+    rounded = _round_up(aperture, LEAST_APERTURE)
+    return Layout(None, normal, rounded, False, _aliases(points), True, wobble)
 
 
 def _checked_aperture(points: np.ndarray) -> float:
     distances = np.sqrt(sum((part[:, None] - part[None]) ** 2 for part in points.T))
     aperture = float(distances.max())
-    first, second = np.nonzero(np.triu(distances <= 1e-9 * aperture, 1))
+    first, second = np.nonzero(np.triu(distances <= _COINCIDENT * aperture, 1))
     if len(first):
         raise ValueError(
             f"sensors {first[0]} and {second[0]} (counting from 0) are coincident; "
@@ -88,7 +98,7 @@ def _round_up(aperture: float, least: float) -> float:
 
 def _oriented(vector: np.ndarray, order: tuple[int, ...] = (0, 1, 2)) -> Vector:
     """Of the vector and its opposite, the one whose first non-zero part is positive."""
-    leading = next(vector[index] for index in order if abs(vector[index]) > _STRAIGHTNESS)
+    leading = next(vector[index] for index in order if abs(vector[index]) > STRAIGHTNESS)
     return tuple((np.sign(leading) * vector).round(12).tolist())
 
 
@@ -106,9 +116,9 @@ def _aliases(points: np.ndarray) -> tuple[Vector, ...]:
     reach = np.minimum(2 * np.linalg.norm(basis, axis=1), most).astype(int)
     orders = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach))))
     shifts = orders[len(orders) // 2 + 1 :] @ np.linalg.pinv(basis).T
-    shifts = shifts[np.linalg.norm(shifts, axis=1) < 2 - 1e-5]
+    shifts = shifts[np.linalg.norm(shifts, axis=1) < _LONGEST_ALIAS]
     for baseline in baselines:
         turns = shifts @ baseline
-        shifts = shifts[abs(turns - turns.round()) < 10 * UNIFORMITY]
-    shortest = shifts[np.argsort(np.linalg.norm(shifts, axis=1))[:8]]
+        shifts = shifts[abs(turns - turns.round()) < _ALIAS_MISMATCH]
+    shortest = shifts[np.argsort(np.linalg.norm(shifts, axis=1))[:_MAX_ALIASES]]
     return tuple(tuple(shift) for shift in shortest.round(6).tolist())

@@ -14,7 +14,9 @@ from jaxdoa.arrays.traced import trace
 from jaxdoa.checks import concrete
 from jaxdoa.shapes import Shaped
 
-_DEFAULT_POINTS = {1: 360, 2: 90}  # To an axis, by the number of parameters; 24 for more.
+_DEFAULT_POINTS = {1: 360, 2: 90}  # To an axis, by the number of parameters.
+_POINTS_FOR_MORE = 24  # So that three parameters still make a grid of modest size.
+_ROUNDING_DEGREES = 1e-3  # By which knots in single precision can miss a whole turn.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -85,7 +87,9 @@ class Manifold:
         """
         table: Any = _Table(*fit_spline(angles, responses))
         axes = [np.asarray(knots, float) for knots in table.knots]
-        limits = [(a[0], a[0] + 360 if abs(np.ptp(a) - 360) < 1e-3 else a[-1]) for a in axes]
+        limits = [
+            (a[0], a[0] + 360 if abs(np.ptp(a) - 360) < _ROUNDING_DEGREES else a[-1]) for a in axes
+        ]
         return cls(table, limits, [np.median(np.diff(axis)) / 2 for axis in axes])
 
     @property
@@ -119,7 +123,7 @@ class _Table(NamedTuple):
         cells, offsets = [], []
         for value, knots in zip(parameters, map(jnp.asarray, self.knots), strict=True):
             turned = knots[0] + (value - knots[0]) % 360
-            value = jnp.where(abs(knots[-1] - knots[0] - 360) < 1e-3, turned, value)
+            value = jnp.where(abs(knots[-1] - knots[0] - 360) < _ROUNDING_DEGREES, turned, value)
             cells.append(jnp.clip(jnp.searchsorted(knots, value) - 1, 0, len(knots) - 2))
             offsets.append(value - knots[cells[-1]])
         piece = jnp.asarray(self.pieces)[tuple(cells)]
@@ -141,7 +145,8 @@ def _checked_extent(limits: Any, steps: Any) -> tuple[Any, Any]:
     ):
         raise ValueError(f"limits are {limits!r}; give an ascending (low, high) for each parameter")
     spans = np.diff(ends)[:, 0]
-    sizes = spans / _DEFAULT_POINTS.get(len(ends), 24) if steps is None else np.atleast_1d(steps)
+    points = _DEFAULT_POINTS.get(len(ends), _POINTS_FOR_MORE)
+    sizes = spans / points if steps is None else np.atleast_1d(steps)
     if sizes.shape != spans.shape or not ((sizes > 0) & (sizes <= spans)).all():
         raise ValueError(
             f"steps are {steps!r}; give one for each of the {len(ends)} parameters, above zero and "

@@ -11,6 +11,8 @@ import numpy as np
 from jaxdoa.arrays.layout import Layout, assumed_layout, measured_layout
 from jaxdoa.checks import as_real, concrete
 
+_BEHIND = -0.5  # The cosine of 120 degrees. A boresight nearer to the plane does not pick a side.
+
 
 @jax.tree_util.register_pytree_node_class
 class SensorArray:
@@ -105,7 +107,7 @@ class SensorArray:
 def facing(array: SensorArray, boresight: np.ndarray | None) -> SensorArray:
     """A flat array, to be searched on the side of its boresight. Any other stays as it is."""
     normal = array.layout.normal
-    if boresight is None or normal is None or boresight @ normal > -0.5:
+    if boresight is None or normal is None or boresight @ normal > _BEHIND:
         return array
     turned = SensorArray.tree_unflatten(array.layout, (array.positions,))
     turned.layout = turned._hint = array.layout._replace(normal=tuple(0 - x for x in normal))

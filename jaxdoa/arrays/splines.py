@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxdoa.checks import concrete
 
+CLOSING_GAP = 1.5  # Widest cells. Angles that stop less than this short of a turn go all round.
+_ROUNDING_DEGREES = 1e-6  # A table's last angle may be its first again, computed another way.
+
 
 def fit_spline(angles: Any, responses: Any) -> tuple[tuple[np.ndarray, ...], Any]:
     """Each parameter's knots, and the coefficients in each cell, highest power first.
@@ -33,12 +36,12 @@ def fit_spline(angles: Any, responses: Any) -> tuple[tuple[np.ndarray, ...], Any
             "the table's angles must fill a grid, with each direction once and at least four "
             "values of each angle"
         )
-    if np.ptp(axes[0]) > 360 + 1e-6:
+    if np.ptp(axes[0]) > 360 + _ROUNDING_DEGREES:
         raise ValueError("the table's angles span more than 360 degrees; give each direction once")
     table = values[np.lexsort(points.T[::-1])].reshape(*shape, -1)
-    is_round = 360 - np.ptp(axes[0]) < 1.5 * np.diff(axes[0]).max()
+    is_round = 360 - np.ptp(axes[0]) < CLOSING_GAP * np.diff(axes[0]).max()
     if is_round:  # The first direction comes again as the last.
-        kept = int((axes[0] < axes[0][0] + 360 - 1e-6).sum())
+        kept = int((axes[0] < axes[0][0] + 360 - _ROUNDING_DEGREES).sum())
         axes[0] = np.append(axes[0][:kept], axes[0][0] + 360)
         table = xp.concatenate([table[:kept], table[:1]])
     table = _phased_alike(xp, table, is_round)

@@ -21,6 +21,7 @@ from jaxdoa.unstable import evaluate_jaxpr
 Function = Callable[[Array], Any]
 
 _CUSTOM_RULE = "jvp_jaxpr_fun"  # The parameter in which JAX keeps a rule that it has yet to trace.
+_ROUNDING = 1e-3  # Of a response. A greater change is not another machine's rounding.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _unpickled(
             )
         traced = TracedFunction(constants, fresh.code)
         change = abs(np.asarray(traced(example)) - response).max()  # type: ignore[arg-type]
-    if change > 1e-3 * abs(response).max():  # More than another machine's rounding.
+    if change > _ROUNDING * abs(response).max():
         warnings.warn(f"{source!r} has changed since this Manifold was pickled", stacklevel=2)
     return traced
 

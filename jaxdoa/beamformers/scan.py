@@ -36,6 +36,7 @@ BEAMFORMERS: dict[str, Any] = {"bartlett": bartlett, "capon": capon, "iaa": iaa}
 _LEAST_RISE = 1.5  # Of a source's beam over the noise in it, once the other sources are nulled.
 # How much of a peak must be left once they are. The adaptive ones have no sidelobes.
 _LEAST_OWN_SHARE = {"bartlett": 0.6, "capon": 0.0, "iaa": 0.0}
+_LEAST_OUTSIDE = 1e-3  # Of a sensor, outside the sources' span. Any less says nothing of its noise.
 
 
 def scan(covariance: Array, plan: Search, num_sources: int, method: str) -> tuple[Peaks, Fit]:
@@ -72,7 +73,7 @@ def _scan(
     steering = mesh.response.vectors(mesh.chart.frame(points).direction)
     steering = scaled(steering, null.weights[:, None])
     basis, unmix = orthonormalize(steering)
-    share = jnp.maximum(1 - row_powers(basis), 1e-3)
+    share = jnp.maximum(1 - row_powers(basis), _LEAST_OUTSIDE)
     noise = jnp.maximum(projected_diagonal(basis, cov.matrix) / share, epsilon(share))
     given = lax.stop_gradient((cov, steering, matmul(basis, adjoint(unmix)), noise))
     is_clear = _are_sources(*given, _LEAST_OWN_SHARE[method])

@@ -20,6 +20,8 @@ from jaxdoa.shapes import Shaped
 UNKNOWNS = ("gains", "phases", "positions")
 _POOR_FIT = 0.2  # Of the sources' log-likelihood. A right model leaves far less unexplained.
 _POSITION_UNIT = 1 / (2 * np.pi)  # Moves a phase by a radian, as a unit of the other unknowns does.
+_RATE = 0.05  # Adam's first steps, in radians: a small part of the errors that it must remove.
+_SAME_DIRECTIONS = 1e-3  # Radians. Sources that spread less along an axis do not fix it.
 
 
 class Calibration(NamedTuple):
@@ -119,7 +121,7 @@ def calibrate(
     zero = {name: jnp.zeros_like(noise) for name in ("gains", "phases", "noise")}
     zero["powers"] = jnp.zeros_like(powers)
     zero["positions"] = jnp.zeros((len(noise), 0 if freedom is None else len(freedom)), noise.dtype)
-    optimizer = annealed_adam(0.05, steps) if optimizer is None else optimizer
+    optimizer = annealed_adam(_RATE, steps) if optimizer is None else optimizer
     best, losses = minimize(loss, zero, optimizer, steps)
     positions, gains, found = decode(best)
     _check_fit(covariance, float(losses.min()))
@@ -160,7 +162,7 @@ def _free_axes(array: SensorArray, angles: Array, with_phases: bool) -> Array:
     axes = np.eye(columns) if axis is None else np.array([axis])
     seen = np.asarray(directions(angles)).reshape(-1, 1 if axis else 3)[:, : len(axes)]
     seen = seen - seen.mean(0) if with_phases else seen
-    if np.linalg.matrix_rank(seen, tol=1e-3) < len(axes):
+    if np.linalg.matrix_rank(seen, tol=_SAME_DIRECTIONS) < len(axes):
         raise ValueError(
             "these angles do not identify the positions; add sources in other directions, or "
             "leave positions out of the unknowns"

@@ -16,6 +16,8 @@ from jaxdoa.linalg.small import abs2
 from jaxdoa.shapes import Shaped
 from jaxdoa.status import Status
 
+_RATE = 0.01  # Adam's first steps, which are small because every entry of a matrix moves at once.
+
 
 class Correction(NamedTuple):
     """A linear map of the channels, which can undo mutual coupling and gain errors."""
@@ -82,6 +84,6 @@ def train_correction(
         costs = jnp.log1p(chords * jnp.rad2deg(1.0) ** 2).mean(-1)
         return jnp.where(result.status == Status.INVALID_INPUT, 0, costs).mean()
 
-    optimizer = annealed_adam(0.01, steps) if optimizer is None else optimizer
+    optimizer = annealed_adam(_RATE, steps) if optimizer is None else optimizer
     best, losses = minimize(loss, jnp.zeros((2, *eye.shape), truth.dtype), optimizer, steps)
     return decode(best)._replace(losses=losses)

@@ -16,6 +16,8 @@ from jaxdoa.likelihood.refine import annealed_adam, minimize
 from jaxdoa.shapes import Shaped
 
 _STIFFNESS = 100.0  # Of the penalty, so that the least spacing holds to a few percent.
+_RATE = 0.03  # Adam's first steps, in wavelengths: a small part of the usual spacing.
+_ROUNDING = 1e-6  # Wavelengths, by which a start on a limit may lie past it.
 
 
 class Placement(NamedTuple):
@@ -61,7 +63,7 @@ def place_sensors(
     """
     start = jnp.asarray(check_array(array).positions)
     low, high = (np.broadcast_to(np.asarray(limit, float), start.shape) for limit in limits)
-    if not ((low - 1e-6 <= start) & (start <= high + 1e-6)).all():
+    if not ((low - _ROUNDING <= start) & (start <= high + _ROUNDING)).all():
         raise ValueError(f"the array does not lie within the limits {limits}; widen them")
     if array.is_linear and start.ndim > 1:
         raise ValueError("give a linear array's positions as (M,), so that it stays a line")
@@ -75,7 +77,7 @@ def place_sensors(
         strain = (jax.nn.relu(1 - gaps / spacing) ** 2).sum() + ((positions - inside) ** 2).sum()
         return jnp.log(bound).mean() + _STIFFNESS * strain
 
-    optimizer = annealed_adam(0.03, steps) if optimizer is None else optimizer
+    optimizer = annealed_adam(_RATE, steps) if optimizer is None else optimizer
     best, losses = minimize(loss, start, optimizer, steps)
     if not np.isfinite(losses[0]):
         raise ValueError("the bound is singular for the starting array; change it, or the angles")

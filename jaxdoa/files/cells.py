@@ -15,7 +15,7 @@ Row = tuple[int, list[str]]
 _MISSING = re.compile(
     r"[-+]?(nan|inf|infinity)|n/?a|null|none|#[\w/]+[!?]|#n/a|#{4,}", re.IGNORECASE
 )
-_LINES_OF_A_PREAMBLE = 200
+_LINES_OF_A_PREAMBLE = 200  # More than an instrument's notes take, and quick to look through.
 
 
 class Cells(NamedTuple):

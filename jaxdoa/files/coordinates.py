@@ -26,6 +26,8 @@ _PART = r"(\d+\.?\d*)"
 _SEXAGESIMAL = re.compile(
     rf"""([-+]?){_PART}(?:[°º˚D: ] ?(?:{_PART}(?:[′'’M: ] ?(?:{_PART}[″"”'′]*)?)?)?)?"""
 )
+_FAR_FROM_ZERO = 10  # Spreads. Positions in metres are seldom so far from their origin.
+_SAME_DEGREES = 1e-4  # Columns x and y this near to the longitude and latitude only repeat them.
 
 
 class Coordinates(NamedTuple):
@@ -65,7 +67,7 @@ def looks_like_degrees(values: np.ndarray) -> bool:
     if values.ndim < 2 or values.shape[1] < 2:
         return False
     sizes, spreads = abs(values[:, :2]).max(0), np.ptp(values[:, :2], axis=0)
-    return bool(sizes.min() <= 90 and 10 * spreads.max() < sizes.max() <= 360)
+    return bool(sizes.min() <= 90 and _FAR_FROM_ZERO * spreads.max() < sizes.max() <= 360)
 
 
 def _unnamed(table: Table) -> Coordinates:
@@ -232,7 +234,7 @@ def _either(table: Table, local: Coordinates, on_earth: Coordinates) -> Coordina
     if abs(lengths - lengths.mean(0) - metres).max() <= _AGREEMENT * width:
         return local
     used, unused = (local, on_earth) if local.unit else (on_earth, local)
-    if not np.allclose(lengths, on_earth.values[:, 1::-1], rtol=0, atol=1e-4):
+    if not np.allclose(lengths, on_earth.values[:, 1::-1], rtol=0, atol=_SAME_DEGREES):
         kept, left = quoted(used.columns[:2]), quoted(unused.columns[:2])
         table.warn(f"{left} disagree with {kept}, which were used")
     return used

@@ -8,6 +8,8 @@ import numpy as np
 from jaxdoa.files.table import Column, Table, quoted
 
 _PARTS = r"(?i)(?<![a-z])(real|re|i|imaginary|imag|im|q)(?![a-z])"
+_MOST_DECIBELS = 600  # Keeps a gain within single precision.
+_MOST_RADIANS = 7  # A turn and a bit. Phases that are all smaller could be in either unit.
 
 
 class Phasors(NamedTuple):
@@ -48,13 +50,13 @@ def polar(table: Table, sizes: list[Column], phases: list[Column]) -> Phasors:
         table.check_unit(column, "level")
         size = (table.reals if phases or column.heading.unit else table.numbers)([column])[:, 0]
         if column.heading.unit:
-            size = 10 ** (np.clip(size, -600, 600) / 20)
+            size = 10 ** (np.clip(size, -_MOST_DECIBELS, _MOST_DECIBELS) / 20)
         elif phases and (size.real < 0).any():
             table.warn(f"{quoted([column])} is negative; if it is in decibels, add (dB) to it")
         values[:, place] *= size
     angles = table.reals(phases) if phases else np.zeros((1, 0))
     for place, column in enumerate(phases):
-        if not column.heading.unit and 0 < abs(angles).max() < 7:
+        if not column.heading.unit and 0 < abs(angles).max() < _MOST_RADIANS:
             raise ValueError(
                 f"{table.path}: {quoted([column])} could be degrees or radians; name it "
                 "'phase_deg' or 'phase_rad'"

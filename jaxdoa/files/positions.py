@@ -20,7 +20,7 @@ from jaxdoa.files.table import Table, quoted, read_table
 from jaxdoa.files.text import parse_number, read_text
 from jaxdoa.shapes import Shaped
 
-MAX_SENSORS = 1024
+MAX_SENSORS = 1024  # A longer table is nearly always samples, given by mistake.
 
 
 class Geometry(NamedTuple):

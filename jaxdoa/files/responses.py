@@ -11,6 +11,8 @@ from jaxdoa.files.table import Column, Table, quoted, read_table
 
 _ANGLES = ("azimuth", "bearing", "angle", "elevation", "phi")
 _PARTS = ("real", "imag", "gain", "phase")
+# So many directions within a turn's worth of radians are an unlikely table in degrees.
+_MANY_ROWS, _MOST_RADIANS = 8, 6.3
 
 
 def load_manifold(path: str | os.PathLike[str]) -> Manifold:
@@ -61,7 +63,7 @@ def _angles(table: Table, column: Column) -> np.ndarray:
     written = table.numbers([column])[:, 0]
     if written.imag.any():
         raise ValueError(f"{table.path} needs an angle in degrees at the start of each line")
-    if not column.heading.unit and abs(written).max() < 6.3 and len(written) > 8:
+    if not column.heading.unit and abs(written).max() < _MOST_RADIANS and len(written) > _MANY_ROWS:
         table.warn(
             "the angles were taken as degrees; if they are radians, add (rad) to the heading"
         )

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-MAX_TEXT_BYTES = 2**25
+MAX_TEXT_BYTES = 2**25  # Text is parsed in memory, at many times its size.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

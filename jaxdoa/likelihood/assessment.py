@@ -62,6 +62,9 @@ _SETTLED = 0.1  # Of a standard error.
 _LEAST_LEAD = 6.0  # Over a rival direction, as a χ²: odds of twenty to one.
 _PLAIN_POWER = 8.0  # Standard errors above zero, from which a source needs no further test.
 _UNKNOWN = -1  # The status of bare angles.
+_LEAST_TOLERANCE = 1e-4  # Single precision settles no finer, however many snapshots there are.
+_NOISE_RIDGE = 1e-6  # A noise power near zero has a logarithm that the data do not fix.
+_SAME_VECTOR = 0.9999  # The squared correlation from which two steering vectors are aliases.
 
 
 class Assessment(NamedTuple):
@@ -160,7 +163,7 @@ def _assess(
     (mesh, cov, snapshots), real = problem, problem.snapshots.dtype
     noise = jnp.where(cov.is_live, initial_noise(cov), 1)
     start = guess_at(problem, points_of(mesh, angles), noise, *assumed)
-    tolerance = jnp.maximum(_SETTLED * lax.rsqrt(snapshots), 1e-4)
+    tolerance = jnp.maximum(_SETTLED * lax.rsqrt(snapshots), _LEAST_TOLERANCE)
     fit = descend(problem, start, Stopping(tolerance, jnp.int32(_FIT_STEPS)))
     misfit = misfit_factor(problem, fit.guess)
     variances = _variances(problem, fit) * (misfit / snapshots)[None]
@@ -231,12 +234,9 @@ def _status(
 
 
 def _variances(problem: Problem, fit: Descent) -> Array:
-    """Of every unknown ``(P, B)``, for one snapshot.
-
-    A noise power near zero has a logarithm that the data do not fix, which is no fault.
-    """
+    """Of every unknown ``(P, B)``, for one snapshot."""
     like = as_guess(jnp.zeros_like(fit.score.gradient), fit.guess)
-    ridge = jnp.where(problem.cov.is_live, 1e-6, 1).astype(like.log_noise.dtype)
+    ridge = jnp.where(problem.cov.is_live, _NOISE_RIDGE, 1).astype(like.log_noise.dtype)
     fisher = add_diagonal(fit.score.fisher, as_vector(like._replace(log_noise=ridge)))
     return diagonal(regular_inverse(fisher))
 
@@ -283,4 +283,4 @@ def _tests(
         mesh.response.vectors(mesh.chart.frame(x).direction) for x in (fit.guess.points, points)
     )
     likeness = abs2(total(old.conj() * new)) / (total(abs2(old)) * total(abs2(new)))
-    return likelihood_ratio, has_rival & ~((status == Status.OK) & (likeness > 0.9999).all(0))
+    return likelihood_ratio, has_rival & ~((status == Status.OK) & (likeness > _SAME_VECTOR).all(0))

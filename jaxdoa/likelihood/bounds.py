@@ -41,6 +41,8 @@ MODELS = ("stochastic", "uncorrelated", "deterministic")
 
 # A variance that nuisance parameters inflate by 1 / (this many epsilons) has no digits left.
 _SINGULAR_EPSILONS = 100
+_ROUNDING = 1e-4  # Of the strongest source's power. A P that is off by less is taken as valid.
+_ANY_ANGLE = 45.0  # Degrees. It stands in for an impossible trial's, and keeps derivatives finite.
 
 
 def crb(
@@ -177,7 +179,7 @@ def _bound(
     size: int,
 ) -> Array:
     is_possible, count = _is_possible(model, kind), len(model.sources)
-    model = select(is_possible, model, Model(45.0, identity(count), 1.0))  # type: ignore[arg-type]
+    model = select(is_possible, model, Model(_ANY_ANGLE, identity(count), 1.0))  # type: ignore[arg-type]
     centred, placed = (in_precision(response, model.angles.dtype) for response in responses)
     frame = _frame_in_degrees(centred, model.angles, num_angles)
     if isinstance(centred, PlaneWaves):  # The phase of a correlation refers to the user's origin.
@@ -206,12 +208,12 @@ def _is_possible(model: Model, kind: str) -> Array:
     expected = jnp.where(identity(len(powers)), sources.real, 0)
     if kind != "uncorrelated":
         expected = adjoint(sources)
-    is_definite = jnp.isfinite(invert(add_diagonal(sources, jnp.full_like(powers, 1e-4)))[1])
+    is_definite = jnp.isfinite(invert(add_diagonal(sources, jnp.full_like(powers, _ROUNDING)))[1])
     return (
         jnp.isfinite(angles).all((0, 1))
         & ((noise > 0) & jnp.isfinite(noise)).all(0)
         & (powers >= 0).all(0)
-        & (abs2(sources - expected) < 1e-8).all((0, 1))
+        & (abs2(sources - expected) < _ROUNDING**2).all((0, 1))
         & is_definite
     )
 

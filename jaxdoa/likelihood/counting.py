@@ -36,6 +36,9 @@ _SETTLED_NATS = 0.01  # Far below the penalty for a source, which is several nat
 _ROUNDING = 8  # Machine epsilons in a canonical correlation, for each unit of condition number.
 _MOST_CORRELATION = 0.9999  # Keeps the logarithm finite, and can only lower the bound.
 _SAFE_SHARE = 0.98  # A margin, so that rounding cannot lift the bound above the misfit.
+_SETTLED_SHARE = 1e-4  # Of the misfit. One that is far too large need not be known to a nat.
+_LOADING = 32  # Machine epsilons, times √M: more than rounding can take from an eigenvalue.
+_SLACK = 1e-3  # So that rounding cannot take ``M - √M`` below a whole number.
 
 
 def count_sources(
@@ -69,6 +72,11 @@ def count_sources(
     return map_trials(_count_trials, None, trials, batch, pooled_footprint(16 * size**2))
 
 
+def most_countable(size: int) -> int:
+    """The largest count that `count_sources` can give for so many sensors."""
+    return max(1, math.floor(size - size**0.5 + _SLACK))
+
+
 class _Trial(NamedTuple):
     matrix: Array  # (M, M, B)
     start: Array  # (M, B): the noise powers from which each fit starts
@@ -94,12 +102,12 @@ def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:
     is_valid = cov.is_valid & (snapshots >= live) & jnp.isfinite(snapshots)
     snapshots = jnp.where(is_valid, snapshots, live)
     # Loading hides rounding; a dead sensor becomes an independent one, which costs nothing.
-    loading = 32 * size**0.5 * epsilon(live) * cov.powers
+    loading = _LOADING * size**0.5 * epsilon(live) * cov.powers
     matrix = add_diagonal(cov.matrix, jnp.where(cov.is_live, loading, 1))
     start = initial_noise(normalize_cov(matrix, 1)) * diagonal(matrix).max(0)[None]
 
-    counts = np.arange(max(1, math.floor(size - size**0.5 + 1e-3)) + 1, dtype=live.dtype)[:, None]
-    is_possible = counts <= jnp.maximum(1, live - jnp.sqrt(live) + 1e-3)[None]
+    counts = np.arange(most_countable(size) + 1, dtype=live.dtype)[:, None]
+    is_possible = counts <= jnp.maximum(1, live - jnp.sqrt(live) + _SLACK)[None]
     penalties = counts * (2 * live[None] - counts) * jnp.log(snapshots)[None] / 2
     trial = _Trial(matrix, start, snapshots, jnp.where(is_possible, penalties, jnp.inf))
     least = _least_misfits(trial)
@@ -149,7 +157,7 @@ def _advance(_: None, trial: _Trial, old: _Search) -> tuple[_Search, Array]:
     misfit = trial.snapshots * (values - 1 - jnp.log(values)).sum(0)
     noise = old.noise * (abs2(vectors) * values[None]).sum(1)
 
-    moves = old.misfit - misfit > _SETTLED_NATS + 1e-4 * misfit
+    moves = old.misfit - misfit > _SETTLED_NATS + _SETTLED_SHARE * misfit
     has_settled = ~moves | (old.steps + 1 >= _MAX_STEPS)
     lengths = jnp.where(is_own, misfit[None], old.least) + trial.penalties
     has_won = lax.argmin(lengths, 0, jnp.int32) == count

@@ -38,6 +38,12 @@ _SAFE_LEAD = 100.0  # A χ² that no refitting of the other unknowns makes up.
 _LEAST_LEAK = 0.1  # The share of a source's beam that its rival must account for.
 POOR_FIT = 0.11  # The variance of phases that are 19 degrees off: past any calibrated array's.
 _STRAY_COHERENCE = 0.03  # Of real noise between sensors, such as a diffuse sky leaves.
+# Standard deviations that chance exceeds in 1 trial of 10, of 1000 and of 10,000.
+_OFTEN, _SELDOM, _HARDLY_EVER = 1.28, 3, 3.7
+_ONE_BEAMS_THRESHOLD = 13  # A χ² that noise seldom reaches; n beams are n chances, hence 2 ln n.
+_LEAST_RATIO = 1.001  # Leaves a rival some power, so that it has a logarithm.
+# A peak between the grid's points is higher than it looks; more so on the coarser grid of a plane.
+_OFF_GRID_ON_A_LINE, _OFF_GRID_ON_A_PLANE = 1.02, 1.25
 
 
 def chi_squared(freedom: Any, deviations: float) -> Any:
@@ -49,7 +55,7 @@ def chi_squared(freedom: Any, deviations: float) -> Any:
 def detection_threshold(mesh: Mesh) -> Array:
     """The χ² that noise reaches in its best beam about once in a thousand trials, or less."""
     beams = math.prod(map(len, mesh.axes)) * (mesh.cell * mesh.aperture) ** len(mesh.axes)
-    return 13 + 2 * jnp.log(jnp.maximum(beams, 1))
+    return _ONE_BEAMS_THRESHOLD + 2 * jnp.log(jnp.maximum(beams, 1))
 
 
 def is_silent(problem: Problem, fit: Descent) -> Array:
@@ -58,7 +64,7 @@ def is_silent(problem: Problem, fit: Descent) -> Array:
     coherence = abs2(whitened)
     live = total(cov.is_live.astype(snapshots.dtype))
     statistic = snapshots * total(total(jnp.where(identity(len(coherence)), 0, coherence)))
-    is_white = statistic < chi_squared(jnp.maximum(live * (live - 1), 1), 3.7)
+    is_white = statistic < chi_squared(jnp.maximum(live * (live - 1), 1), _HARDLY_EVER)
     # Among many sensors, a weak source shows in its beam long before it does in that sum.
     vectors = mesh.response.vectors(mesh.chart.frame(fit.guess.points).direction)
     beams = scaled(vectors, weights[:, None])
@@ -79,7 +85,7 @@ def misfit_factor(problem: Problem, guess: Guess) -> Array:
     is_live = problem.cov.is_live.astype(guess.log_noise.dtype)
     excess = add_diagonal(whitened - matmul(explained, whitened), -is_live)  # C⁻¹ R - I
     statistic = problem.snapshots * total(total((excess * excess.swapaxes(0, 1)).real))
-    return jnp.fmax(statistic / chi_squared(degrees_of_freedom(problem.cov, guess), 1.28), 1)
+    return jnp.fmax(statistic / chi_squared(degrees_of_freedom(problem.cov, guess), _OFTEN), 1)
 
 
 def fits_poorly(problem: Problem, guess: Guess) -> Array:
@@ -105,7 +111,7 @@ def fits_poorly(problem: Problem, guess: Guess) -> Array:
         inside = matmul(adjoint(basis), received)
         outside = total(row_powers(project_out(basis, received)))
         power = total(diagonal(inside)) + total(noise * row_powers(basis))
-        chance = power * (live - power) * background * chi_squared(freedom, 3) / freedom
+        chance = power * (live - power) * background * chi_squared(freedom, _SELDOM) / freedom
         return outside - chance > POOR_FIT * total(row_powers(inside))
 
     own_amplitudes = jnp.sqrt(jnp.maximum(diagonal(signal), 0))
@@ -138,14 +144,13 @@ def rival_start(problem: Problem, guess: Guess, weight: Array) -> tuple[Guess, A
         is_free = is_elsewhere(mesh, mesh.points[:, :, None], guess.points[:, source][:, None])
         peaks = jnp.where(is_free, local_minima(mesh, gain / jnp.maximum(output, 1e-30)), jnp.inf)
         index = first_minimum(peaks).astype(jnp.int32)
-        ratio, point = jnp.maximum(1 / peaks.min(0), 1.001), mesh.points[:, index]
+        ratio, point = jnp.maximum(1 / peaks.min(0), _LEAST_RATIO), mesh.points[:, index]
 
         own = steering[:, source]
         own_filter = matmul(precision, own[:, None])[:, 0].conj()
         own_gain = total((own_filter * own).real)
         own_ratio = 1 + jnp.exp(guess.log_powers[source]) * own_gain
-        # A peak between the grid's points is higher than it looks.
-        hoped = 1.25 * ratio if len(mesh.axes) > 1 else 1.02 * ratio
+        hoped = (_OFF_GRID_ON_A_PLANE if len(mesh.axes) > 1 else _OFF_GRID_ON_A_LINE) * ratio
         lead = weight * (own_ratio - hoped - jnp.log(own_ratio / hoped))
         lead = jnp.where(hoped > own_ratio, -ratio / own_ratio, lead)
         power = (ratio - 1) / jnp.take_along_axis(gain, index[None], 0)[0]

@@ -41,6 +41,7 @@ from jaxdoa.subspace.spans import spanned
 from jaxdoa.subspace.stopping import Stopping
 
 _FIRST_SNAPSHOTS = 100  # What the gains' prior is weighed against, until a fit tells better.
+_SAME_BEAMWIDTHS = 0.01  # Two sources this close are one that has been split in two.
 
 
 def scoring_footprint(space: Space, size: int, count: int, assumed: Assumptions) -> Footprint:
@@ -127,7 +128,7 @@ def _status(problem: Problem, best: Descent, start_status: Array) -> Array:
 
     direction = mesh.chart.frame(guess.points).direction
     apart = separation(mesh.chart, direction[:, :, None], direction[:, None]) * mesh.aperture**2
-    is_distinct = ((apart > 0.01**2) | identity(count)).all(0)
+    is_distinct = ((apart > _SAME_BEAMWIDTHS**2) | identity(count)).all(0)
     push = as_guess(abs2(score.gradient) / (diagonal(score.fisher) + 1e-30), guess).points
     is_inside = ~mesh.chart.is_pinned(guess.points) | (snapshots[None, None] * push < SIGNIFICANT)
 

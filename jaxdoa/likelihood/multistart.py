@@ -38,11 +38,14 @@ class Effort(NamedTuple):
 
 
 NO_RESTARTS = Effort(0, 0.0)
+# With a source for nearly every sensor, the noise powers hide most of a missing one, and the
+# likelihood has more local maxima. `python -m bench maximum` counts the misses that these leave.
+_USUAL_EFFORT, _CROWDED_EFFORT = Effort(9, 0.015), Effort(21, 0.002)
 
 
 def effort_for(count: int, size: int) -> Effort:
-    """With a source for nearly every sensor, the noise powers hide most of a missing one."""
-    return Effort(21, 0.002) if count >= size - 1 else Effort(9, 0.015)
+    """For ``count`` sources at ``size`` sensors."""
+    return _CROWDED_EFFORT if count >= size - 1 else _USUAL_EFFORT
 
 
 class _Attempts(NamedTuple):

@@ -28,6 +28,8 @@ _WIDEST_UNIT = 10.0  # degrees
 _RATE = 0.05  # Of Adam, in the units that `refine` describes.
 # A trial takes milliseconds, so chunks are narrow, and little of one is padding.
 _CPU_WIDTH = 1 if BATCHES_CAN_HANG else 10
+_SAME_VECTORS = 1e-3  # A singular value, over the largest, that would only amplify the noise.
+_LEAST_SNR = 0.05  # In a source's beam. It keeps the power positive, so that it has a logarithm.
 
 
 class Refined(NamedTuple):
@@ -168,10 +170,10 @@ def least_squares_powers(covariance: Array, vectors: Array, noise: Array) -> Arr
     """Rough source powers ``(L,)``: least squares on the whitened covariance."""
     weights = jnp.where(noise > 0, lax.rsqrt(noise), 0)
     with jax.default_matmul_precision("highest"):
-        unmix = jnp.linalg.pinv(vectors * weights[:, None], rtol=1e-3) * weights[None]
+        unmix = jnp.linalg.pinv(vectors * weights[:, None], rtol=_SAME_VECTORS) * weights[None]
         output = jnp.einsum("lm,mk,lk->l", unmix, covariance, unmix.conj()).real
         leakage = abs2(unmix) @ noise
-    return jnp.maximum(output - leakage, 0.05 * leakage)
+    return jnp.maximum(output - leakage, _LEAST_SNR * leakage)
 
 
 def _refine_one(

@@ -30,6 +30,7 @@ from jaxdoa.subspace.fit import whiten
 _ABSENT = -60.0  # The log power of a source that is not there.
 _NULLED = 1e4  # The SNR given to a correlated source, which removes its beam whatever its power.
 _LEAST_RATIO = 1.05  # A source that finds no place keeps enough power for a descent to revive it.
+_LEAST_GAIN = 1e-4  # Of the best beam's. Beside a strong source, any less is rounding.
 
 
 def precision_without(problem: Problem, guess: Guess, is_left_out: Array) -> tuple[Array, Array]:
@@ -55,8 +56,7 @@ def on_grid(problem: Problem, weights: Array, forms: tuple[Array, Array]) -> tup
     mesh = problem.mesh
     packed = jnp.concatenate([pack_hermitian(congruence(form, weights)) for form in forms], axis=-1)
     gain, output = jnp.split(sample_form(mesh.response, packed, mesh.directions), 2, axis=-1)
-    # Below this, what is left of a beam beside a strong source is rounding.
-    return jnp.maximum(gain, 1e-4 * gain.max(0, keepdims=True)), output
+    return jnp.maximum(gain, _LEAST_GAIN * gain.max(0, keepdims=True)), output
 
 
 def relocate(problem: Problem, guess: Guess, source: Array) -> tuple[Guess, Array]:

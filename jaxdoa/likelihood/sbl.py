@@ -42,6 +42,8 @@ _STEPS = 60  # The peaks need only be found: the likelihood then places them.
 # above.
 _LEAST_START = 0.1
 _MAX_TABLE = 2**26  # Numbers in the table of every direction's ``a aᴴ``.
+_LEAST_FACTOR = 1e-3  # Of one update. Rounding could make it negative, and a zero never recovers.
+_NOISE_FLOOR = 100  # Machine epsilons of a sensor's power, which keep the model invertible.
 
 
 class Learned(NamedTuple):
@@ -82,9 +84,10 @@ def learn(mesh: Mesh, cov: NormalizedCov) -> Learned:
         model = add_diagonal(congruence(unpack_hermitian(signal), is_live), old.noise)
         precision = congruence(invert(model)[0], is_live)
         filtered = matmul(precision, cov.times(precision))
-        powers = old.powers * jnp.maximum(on_grid(filtered) / on_grid(precision), 1e-3)
+        powers = old.powers * jnp.maximum(on_grid(filtered) / on_grid(precision), _LEAST_FACTOR)
         noise = old.noise * diagonal(filtered) / diagonal(precision)
-        noise = jnp.where(cov.is_live, jnp.maximum(noise, 100 * epsilon(noise) * cov.powers), 1)
+        floor = _NOISE_FLOOR * epsilon(noise) * cov.powers
+        noise = jnp.where(cov.is_live, jnp.maximum(noise, floor), 1)
         return select(jnp.isfinite(powers.sum(0)), Learned(powers, noise), old)
 
     # The conventional beamformer, scaled to the power that there is to share out.

@@ -15,6 +15,7 @@ from jaxdoa.likelihood.information import (
 )
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import add_diagonal, diagonal, epsilon, indices, matvec, select, total
+from jaxdoa.search.charts import Chart
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.subspace.fit import whiten
 from jaxdoa.subspace.normalization import NormalizedCov
@@ -26,6 +27,14 @@ _LEAST_DAMPING = 1e-4  # Keeps a singular Fisher matrix invertible, and barely s
 _LEAST_CURVATURES = 1e-2, 1e-6
 LONGEST_TURN = 0.25  # beamwidths
 _LONGEST_LOG_STEP = 1.5  # A power changes by at most e^1.5, within which its model holds.
+FIRST_DAMPING = 0.01  # Starts are usually close, so the first step is nearly a full one.
+# Damping falls more slowly than it rises, or good and bad steps would alternate. The addend makes
+# a small damping count at once.
+_DAMPING_FALL, _DAMPING_RISE, _DAMPING_ADDEND = 5, 10, 0.1
+HELD_CURVATURE = 1e20  # So great that an unknown which has it does not move.
+_NUDGE = 0.01  # Of a step: enough to leave an edge, and too little to reach another.
+_NOISE_FLOOR, _COST_ROUNDING = 16, 4  # Machine epsilons; the functions that use them say why.
+_MOST_ROUNDING = 0.1  # In the Fisher metric. A longer step is never put down to rounding.
 
 
 class Assumptions(NamedTuple):
@@ -122,20 +131,30 @@ def degrees_of_freedom(cov: NormalizedCov, guess: Guess) -> Array:
 
 def least_log_noise(cov: NormalizedCov) -> Array:
     """Noise below a few epsilons of a sensor's power cannot be seen. A dead sensor's is unused."""
-    return jnp.log(jnp.where(cov.is_live, 16 * epsilon(cov.powers) * cov.powers, 1))
+    return jnp.log(jnp.where(cov.is_live, _NOISE_FLOOR * epsilon(cov.powers) * cov.powers, 1))
 
 
 def cost_rounding(cov: NormalizedCov, guess: Guess) -> Array:
     """How far rounding in R can move the cost: more, the less noise a guess leaves."""
-    return 4 * epsilon(cov.powers) * (cov.powers * jnp.exp(-guess.log_noise)).sum(0)
+    return _COST_ROUNDING * epsilon(cov.powers) * (cov.powers * jnp.exp(-guess.log_noise)).sum(0)
+
+
+def is_pushed_out(chart: Chart, points: Array, signs: Array, step: Array) -> Array:
+    """Which points are on an edge, and would stay there if they moved the way of ``signs``."""
+    return chart.is_pinned(points) & chart.is_pinned(chart.move(points, _NUDGE * step * signs))
+
+
+def next_damping(damping: Array, is_better: Array, least: float = 0) -> Array:
+    """Marquardt's rule: less after a step that lowered the cost, and more after any other."""
+    lowered = jnp.maximum(damping / _DAMPING_FALL, least)
+    return jnp.where(is_better, lowered, _DAMPING_RISE * damping + _DAMPING_ADDEND)
 
 
 def held(problem: Problem, guess: Guess, gradient: Array) -> Array:
     """Which unknowns ``(P, B)`` are at a limit, with the likelihood pushing them past it."""
     mesh, cov, _ = problem
     push = as_guess(-jnp.sign(gradient), guess)
-    nudged = mesh.chart.move(guess.points, 0.01 * mesh.step * push.points)
-    at_edge = mesh.chart.is_pinned(guess.points) & mesh.chart.is_pinned(nudged)
+    at_edge = is_pushed_out(mesh.chart, guess.points, push.points, mesh.step)
     at_floor = (guess.log_noise <= least_log_noise(cov)) & (push.log_noise < 0)
     powers, gains = (jnp.zeros_like(x, bool) for x in (guess.log_powers, guess.log_gains))
     return as_vector(Guess(at_edge, powers, at_floor | ~cov.is_live, gains))
@@ -154,11 +173,12 @@ def descend(
         runs = ~old.has_converged
         is_better = runs & (score.cost <= old.score.cost + rounding)
         guess, score = select(is_better, (trial, score), (old.guess, old.score))
-        damping = jnp.where(is_better, jnp.maximum(damping / 5, _LEAST_DAMPING), 10 * damping + 0.1)
+        damping = next_damping(damping, is_better, _LEAST_DAMPING)
 
         is_held = held(problem, guess, score.gradient)
         gradient = jnp.where(is_held, 0, score.gradient)
-        ridge = _ridge(guess, gradient, score.fisher, damping) + jnp.where(is_held, 1e20, 0)
+        ridge = _ridge(guess, gradient, score.fisher, damping)
+        ridge += jnp.where(is_held, HELD_CURVATURE, 0)
         step = as_guess(-matvec(invert(add_diagonal(score.fisher, ridge))[0], gradient), guess)
         step = _shortened(step, LONGEST_TURN / mesh.aperture)
         gain = -total(gradient * as_vector(step))
@@ -171,7 +191,8 @@ def descend(
         # A noise power whose best value is negative never arrives, and rounding grows as it falls.
         is_vanishing = (as_guess(gradient - diagonal(score.fisher), guess).log_noise > 0).any(0)
         enough = jnp.where(is_vanishing, stopping.tolerance, stopping.tolerance**2)
-        has_converged = ~runs | (abs(gain) < enough + jnp.minimum(rounding / 4, 0.1) ** 2)
+        enough += jnp.minimum(rounding / _COST_ROUNDING, _MOST_ROUNDING) ** 2
+        has_converged = ~runs | (abs(gain) < enough)
         return Descent(guess, score, has_converged, old.steps + runs), trial, damping
 
     def goes_on(state: tuple[Descent, Guess, Array]) -> Array:
@@ -179,7 +200,8 @@ def descend(
 
     first = unscored(problem, start)
     first = first._replace(has_converged=first.has_converged | ~jnp.asarray(runs))
-    return lax.while_loop(goes_on, improve, (first, start, jnp.full_like(cov.scale, 0.01)))[0]
+    damping = jnp.full_like(cov.scale, FIRST_DAMPING)
+    return lax.while_loop(goes_on, improve, (first, start, damping))[0]
 
 
 def unscored(problem: Problem, guess: Guess) -> Descent:

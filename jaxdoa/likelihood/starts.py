@@ -32,6 +32,8 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and never repea
 _GRID_ERROR = 0.005  # The share of a source's power that its nearest grid point misses.
 # Of their ceilings. Noise powers that start high stand in for a source that is missing.
 _NOISE_SHARE = 0.3
+_LEAST_SNR = 0.05  # In its beam, of a start that shows no signal: enough for a descent to revive.
+_LEAST_PASSED = 0.01  # Of a beam's gain. Any less, and it points at a source that is nulled.
 
 
 def starting_points(problem: Problem, found: Array, noise: Array) -> Array:
@@ -102,7 +104,7 @@ def guess_at(
     steering = scaled(steering, lax.rsqrt(gain)[None])
     output = total((steering.conj() * matmul(whitened, steering)).real)
     sharing = total(abs2(matmul(adjoint(steering), steering)))
-    log_powers = jnp.log(jnp.maximum(output - 1, 0.05) / (sharing * gain))
+    log_powers = jnp.log(jnp.maximum(output - 1, _LEAST_SNR) / (sharing * gain))
     return Guess(points, log_powers, log_noise, log_gains)
 
 
@@ -113,7 +115,7 @@ def beam_ratio(problem: Problem, weights: Array, filtered: Array, passed: Array)
         [pack_hermitian(congruence(x, weights)) for x in (filtered, passed)], axis=-1
     )
     output, gain = jnp.split(sample_form(mesh.response, forms, mesh.directions), 2, axis=-1)
-    is_open = gain > 0.01 * beam_gain(mesh.response, weights, mesh.directions)
+    is_open = gain > _LEAST_PASSED * beam_gain(mesh.response, weights, mesh.directions)
     if mesh.is_searched is not None:
         is_open &= mesh.is_searched[:, None]
     return jnp.where(is_open, output / gain, -1)

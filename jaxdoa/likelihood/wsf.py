@@ -15,7 +15,16 @@ from jaxdoa.likelihood.information import deterministic_fisher, steering_and_slo
 from jaxdoa.likelihood.maximum import scoring_footprint
 from jaxdoa.likelihood.multistart import BRIEF_STEPS
 from jaxdoa.likelihood.relocation import relocate
-from jaxdoa.likelihood.scoring import LONGEST_TURN, Assumptions, Guess, Problem
+from jaxdoa.likelihood.scoring import (
+    FIRST_DAMPING,
+    HELD_CURVATURE,
+    LONGEST_TURN,
+    Assumptions,
+    Guess,
+    Problem,
+    is_pushed_out,
+    next_damping,
+)
 from jaxdoa.likelihood.starts import guess_at, starting_points
 from jaxdoa.linalg import small
 from jaxdoa.linalg.batching.trials import map_trials
@@ -44,6 +53,9 @@ from jaxdoa.subspace.stopping import Stopping
 # What a source must explain by itself, over what is left in each dimension: about a χ², which a
 # source that is made of noise seldom reaches.
 _LEAST_SHARE = 25
+_RIDGE = 1e-6  # Keeps the curvature invertible where two sources meet, or one has no weight.
+_ROUNDS = 3  # Of alternating projection, which has only to reach the right basin.
+_ROUNDING = 8  # Machine epsilons in the weighted residual's length, whose square is the cost.
 
 
 class Target(NamedTuple):
@@ -148,7 +160,7 @@ def _starts(problem: Problem, found: Array, noise: Array) -> Array:
     def move(turn: Array, guess: Guess) -> Guess:
         return relocate(problem, guess, (turn % count).astype(jnp.int32))[0]
 
-    moved = repeat(3 * count, move, guess_at(problem, starts[1], noise, True, False))
+    moved = repeat(_ROUNDS * count, move, guess_at(problem, starts[1], noise, True, False))
     return jnp.concatenate([starts, moved.points[None]])
 
 
@@ -185,24 +197,18 @@ def _slope(flat: Array, target: Target) -> Array:
 def _descend(target: Target, start: Array, stopping: Stopping) -> tuple[Fitted, Array, Array]:
     """Levenberg and Marquardt's method. Also, whether it converged, and in how many steps."""
     chart, longest = target.mesh.chart, LONGEST_TURN / target.mesh.aperture
-    # Of the weighted residual's length, whose square is the cost.
-    rounding = 8 * small.epsilon(start) * jnp.sqrt(abs(total(diagonal(target.weighting))))
+    rounding = _ROUNDING * small.epsilon(start) * jnp.sqrt(abs(total(diagonal(target.weighting))))
 
     def improve(state: tuple[Fitted, Array, Array, Array, Array]) -> tuple[Fitted, ...]:
         old, is_done, steps, trial, damping = state
         new = _evaluate(target, trial)
         is_better = ~is_done & (new.cost <= old.cost + rounding * jnp.sqrt(abs(old.cost)))
         fit = select(is_better, new, old)
-        damping = jnp.where(is_better, damping / 5, 10 * damping + 0.1)
-        nudged = chart.move(
-            fit.points, -0.01 * longest * jnp.sign(fit.gradient).reshape(start.shape)
-        )
-        is_held = (chart.is_pinned(fit.points) & chart.is_pinned(nudged)).reshape(
-            fit.gradient.shape
-        )
-        ridge = (damping[None] + 1e-6) * (diagonal(fit.curvature) + 1e-6) + jnp.where(
-            is_held, 1e20, 0
-        )
+        damping = next_damping(damping, is_better)
+        downhill = -jnp.sign(fit.gradient).reshape(start.shape)
+        is_held = is_pushed_out(chart, fit.points, downhill, longest).reshape(fit.gradient.shape)
+        ridge = (damping[None] + _RIDGE) * (diagonal(fit.curvature) + _RIDGE)
+        ridge += jnp.where(is_held, HELD_CURVATURE, 0)
         step = -small.matvec(invert(add_diagonal(fit.curvature, ridge))[0], fit.gradient)
         step = jnp.nan_to_num(step / jnp.maximum(abs(step).max(0) / longest, 1)[None])
         has_settled = -total(fit.gradient * step) < stopping.tolerance**2 + 4 * rounding**2
@@ -213,5 +219,5 @@ def _descend(target: Target, start: Array, stopping: Stopping) -> tuple[Fitted, 
         return (~state[1] & (state[2] < stopping.max_iterations)).any()
 
     zero = jnp.zeros_like(rounding)
-    first = _unfitted(start), zero > 0, zero.astype(jnp.int32), start, zero + 0.01
+    first = _unfitted(start), zero > 0, zero.astype(jnp.int32), start, zero + FIRST_DAMPING
     return lax.while_loop(goes_on, improve, first)[:3]  # type: ignore[arg-type,return-value]

@@ -21,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 State = TypeVar("State")
 
 _BARRIERS_REACH_FUSION = jax.__version_info__ >= (0, 12)
-_MAX_UNROLLED_STEPS = 24
+_MAX_UNROLLED_STEPS = 24  # More would cost more to compile than their launches take.
 
 
 def is_on_lanes(trials: int) -> bool:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxdoa.linalg.fusion import fusion_barrier, is_unrolled, kernel, repeat
 from jaxdoa.linalg.small import abs2, diagonal, epsilon, indices, paired, times_j, total
 
-_MIN_TWO_STAGE_SIZE = 12
+_MIN_TWO_STAGE_SIZE = 12  # From here on, a second loop on a smaller block repays its compilation.
 
 
 class Tridiagonal(NamedTuple):

@@ -27,7 +27,7 @@ from jaxdoa.linalg.small import (
     unpack_hermitian,
 )
 
-_MAX_SWEPT_SIZE = 40
+_MAX_SWEPT_SIZE = 40  # A larger matrix fills the vector registers by itself.
 
 
 @jax.custom_jvp

@@ -8,6 +8,9 @@ from jax import Array, lax
 
 from jaxdoa.linalg.small import scaled
 
+# In single and in double precision, so many terms leave less than an epsilon on the reduced range.
+_SINE_TERMS, _ARCTANGENT_TERMS = (7, 11), (9, 20)
+
 
 @jax.custom_jvp
 def phasor(turns: Array) -> Array:
@@ -21,7 +24,7 @@ def phasor(turns: Array) -> Array:
     sign = 1 - 2 * (halves - 2 * jnp.floor(halves / 2))
     square = angle * angle
     cosine, sine = jnp.zeros_like(angle), jnp.zeros_like(angle)
-    for term in reversed(range(11 if turns.dtype == jnp.float64 else 7)):
+    for term in reversed(range(_SINE_TERMS[turns.dtype == jnp.float64])):
         cosine = cosine * square + (-1) ** term / math.factorial(2 * term)
         sine = sine * square + (-1) ** term / math.factorial(2 * term + 1)
     return lax.complex(sign * cosine, sign * angle * sine)
@@ -39,7 +42,7 @@ def phase(real: Array, imag: Array) -> Array:
     is_steep = near > math.tan(math.pi / 8) * far  # Then measure from the diagonal.
     ratio = jnp.where(is_steep, near - far, near) / (jnp.where(is_steep, near + far, far) + 1e-30)
     series = jnp.zeros_like(ratio)
-    for term in reversed(range(20 if real.dtype == jnp.float64 else 9)):
+    for term in reversed(range(_ARCTANGENT_TERMS[real.dtype == jnp.float64])):
         series = series * (ratio * ratio) + (-1) ** term / (2 * term + 1)
     angle = ratio * series + jnp.where(is_steep, math.pi / 4, 0).astype(ratio.dtype)
     angle = jnp.where(abs(imag) > abs(real), math.pi / 2 - angle, angle)

@@ -17,9 +17,9 @@ from jaxdoa.linalg.small import select, trials_first, trials_last
 # (shared, a trial's data, its state) -> its next state, and whether that is its last
 Advance = Callable[[Any, Any, Any], tuple[Any, Array]]
 
-_STEPS_BETWEEN_REFILLS = 4
-_MAX_CPU_SLOTS = 120
-_CPU_STRAGGLER_SLOTS = 4
+_STEPS_BETWEEN_REFILLS = 4  # A refill has a cost, but a finished slot idles until the next.
+_MAX_CPU_SLOTS = 120  # A wider pool idles longer once the queue has run dry.
+_CPU_STRAGGLER_SLOTS = 4  # The few trials that run to the cap then waste little.
 _CPU_QUEUE = 2000  # Longer ones would not share a batch of a few thousand among the cores.
 _NARROWING = 4  # From one of an accelerator's pools to the next.
 

@@ -16,7 +16,7 @@ from jaxdoa.linalg.fusion import is_on_lanes, kernel, repeat
 # Matrix products default to 10 or 7 bits of mantissa on GPU and TPU.
 HIGHEST = lax.Precision.HIGHEST
 
-_MAX_UNROLLED = 64
+_MAX_UNROLLED = 64  # Terms of a sum. More take too long to compile.
 
 Tree = TypeVar("Tree")
 

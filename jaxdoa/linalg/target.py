@@ -17,14 +17,14 @@ MIN_WIDTH = 16  # Fewer trials do not fill the vector registers.
 MOST_ALONE = 4  # Trials that are run one by one, by the program that compiles soonest.
 
 _NARROW_CHUNKS = 4  # Calling more than these takes longer than padding a wider one.
-_CPU_WIDTH = 200
+_CPU_WIDTH = 200  # Wider chunks hold more, and save no more of a call's overhead.
 # A batch of exactly one chunk is neither cut nor joined, so the narrow ones are sizes that people
 # type. Their programs fill up the registers themselves.
 ROUND_WIDTHS = (10, 100)
 _HOST_WIDTH = 528  # An odd number of the widest registers. Two hold a block of a sweep.
 _WIDE_ELEMENTS = 60_000  # What stays in a core's second cache.
-_MOST_LOOPED = 128
-_CACHED_ELEMENTS = 2**15
+_MOST_LOOPED = 128  # A wider chunk is worth a call of its own.
+_CACHED_ELEMENTS = 2**15  # Of a chunk's most used arrays, so that they stay in a core's cache.
 _LANE_ELEMENTS = 2**12  # A larger trial fills the registers by itself.
 # A TPU does best while a chunk stays in its vector memory; a GPU, with the fewest launches.
 _CHUNK_ELEMENTS = {"cpu": 2**22, "tpu": 3 * 2**20, "gpu": 2**26}

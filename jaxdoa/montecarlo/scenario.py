@@ -14,6 +14,8 @@ from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.imperfections import KINDS, Imperfections
 
 PARAMETERS = ("snr", "num_snapshots", "separation", "noise_ratio", "correlation", *KINDS)
+_MOST_DECIBELS = 200  # More is a power given as a ratio, and would soon overflow.
+_ROUNDING = 1e-9  # By which the zero eigenvalue of coherent sources can come out negative.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,8 +91,10 @@ class Scenario:
             if not isinstance(self.imperfections, Imperfections):
                 raise ValueError("imperfections must be a jaxdoa.Imperfections")
             self.imperfections.check_shapes(getattr(self.array, "positions", None), size)
-        if finite_numbers("snr", self.snr).ndim or abs(self.snr) > 200:
-            raise ValueError(f"snr is {self.snr!r}; give one number of decibels, within ±200")
+        if finite_numbers("snr", self.snr).ndim or abs(self.snr) > _MOST_DECIBELS:
+            raise ValueError(
+                f"snr is {self.snr!r}; give one number of decibels, within ±{_MOST_DECIBELS}"
+            )
         whole_number("num_snapshots", self.num_snapshots, least=1)
         if not isinstance(self.noise_power, RandomNoise):
             self._keep("noise_power", _powers("noise_power", self.noise_power, size, "sensor"))
@@ -256,7 +260,7 @@ def _correlations(value: Any, count: int) -> np.ndarray:
         matrix.shape != (count, count)
         or not np.allclose(matrix, matrix.conj().T)
         or not np.allclose(matrix.diagonal(), 1)
-        or np.linalg.eigvalsh(matrix)[0] < -1e-9
+        or np.linalg.eigvalsh(matrix)[0] < -_ROUNDING
     ):
         raise ValueError(
             f"correlation is {value!r}; give a coefficient of size at most 1, or a {count} x "

@@ -10,15 +10,20 @@ import numpy as np
 
 from jaxdoa.checks import whole_number
 from jaxdoa.recordings.blocks import fourier, products_of
+from jaxdoa.recordings.health import CONSTANT_SHARE
 from jaxdoa.wideband.frames import framed
 
 _LEAST_SAMPLES = 16  # In fewer, a mean cannot be told from a signal.
 _PLAIN_OFFSET = 20  # A mean's power, over what noise alone would leave in it.
 _NEGLIGIBLE_OFFSET = 0.004  # Of the carrier. It moves a source at 45 degrees by a quarter of one.
 _BINS_IN_A_BAND = 64  # So that the bins lost at the band's edges are a small share of it.
-_LEAST_FRAME_SIZE, _MAX_FRAME_SIZE = 16, 2**18
+_LEAST_FRAME_SIZE, _MAX_FRAME_SIZE = 16, 2**18  # Twice the main lobe; and a bound on memory.
 # Blackman and Harris's window keeps a neighbour 92 dB down, from four bins away.
 _WINDOW_TERMS = (0.35875, -0.48829, 0.14128, -0.01168)
+_LOUD_OFFSET = 0.1  # Of the signal's power. So large a mean may be the source, and gets a warning.
+_SPREAD = 9  # Bins, within which the window makes two of them share their noise.
+_EDGE_BINS, _BINS_FOR_AN_EDGE = 2, 16  # Left to a neighbour's skirt, if the band can spare them.
+_CHANCE_DEVIATIONS = 5  # Which noise does not reach in a day of windows.
 
 
 class Narrowband(NamedTuple):
@@ -63,11 +68,11 @@ class WholeBand(NamedTuple):
         centred = products / length - np.outer(means, means.conj())
         varying = centred.diagonal().real
         is_offset = (length * abs(means) ** 2 > _PLAIN_OFFSET * varying) & (
-            varying > 1e-12 * abs(means) ** 2
+            varying > CONSTANT_SHARE * abs(means) ** 2
         )
         if self.keeps_dc or length < _LEAST_SAMPLES or not is_offset.any():
             return Narrowband(products / length, length)
-        if (abs(means) ** 2).sum() > 0.1 * varying.sum():
+        if (abs(means) ** 2).sum() > _LOUD_OFFSET * varying.sum():
             warnings.warn(
                 "the channels have DC offsets, which were removed; if the source itself is a "
                 "carrier at exactly 0 Hz, give --keep-dc",
@@ -111,7 +116,7 @@ class OneBand(NamedTuple):
 
         # Neighbouring bins share their noise, by as much as the window's square spreads.
         shared = abs(np.fft.fft(window**2) * self.frame_size) ** 2
-        lags = np.arange(1, min(len(self.bins), 9))
+        lags = np.arange(1, min(len(self.bins), _SPREAD))
         overlap = 1 + 2 * (shared[lags] * (1 - lags / len(self.bins))).sum()
         (covariance, moment), snapshots = moments / frames, frames * len(self.bins) / overlap
         offset = float(np.clip(_centroid(covariance, moment), *self.offsets[[0, -1]]))
@@ -135,8 +140,8 @@ def _centroid(covariance: np.ndarray, moment: np.ndarray) -> float:
 
 
 def _luck(width: float, snapshots: float) -> float:
-    """Five standard errors of the mean of frequencies that are uniform over a band."""
-    return 5 * width / math.sqrt(12 * snapshots)
+    """How far off by chance is the mean of frequencies that are uniform over a band."""
+    return _CHANCE_DEVIATIONS * width / math.sqrt(12 * snapshots)
 
 
 def plan_band(
@@ -187,6 +192,5 @@ def plan_band(
         raise ValueError(
             f"no bin of {rate / frame_size:.4g} Hz lies in --band; widen it, or the window"
         )
-    # The window spreads a neighbour over four bins, so the band's edges are left to it.
-    guard = min(2, len(bins) // 16)
+    guard = min(_EDGE_BINS, len(bins) // _BINS_FOR_AN_EDGE)
     return OneBand(frame_size, bins[guard : len(bins) - guard], rate, keeps_dc)

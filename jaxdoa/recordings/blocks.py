@@ -3,7 +3,7 @@
 import numpy as np
 
 _FEW_SENSORS = 8  # For these, dot products beat BLAS's matrix product and its conjugated copy.
-_CACHED_SAMPLES = 4096
+_CACHED_SAMPLES = 4096  # So many of each of a few channels stay in a core's cache.
 
 
 def products_of(left: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:

@@ -12,7 +12,8 @@ from jaxdoa.checks import whole_number
 from jaxdoa.files.positions import MAX_SENSORS
 from jaxdoa.recordings.formats.stored import Stored, as_matrix, in_sequence
 
-MAX_BATCH = 100_000
+MAX_BATCH = 100_000  # Every result is held in memory.
+_PLAINLY_LONGER = 4  # An axis so many times as long as the other is time.
 
 
 def time_by_channel(
@@ -38,7 +39,8 @@ def time_by_channel(
                 f"{origin} is {rows} x {columns}, but the array has {expected} sensors; correct "
                 "the array, or pick the sensors' channels with --channels"
             )
-        if rows == columns or (expected is None and max(part.shape) < 4 * min(part.shape)):
+        is_nearly_square = max(part.shape) < _PLAINLY_LONGER * min(part.shape)
+        if rows == columns or (expected is None and is_nearly_square):
             raise ValueError(
                 f"{origin} is {rows} x {columns}, so either axis could be the sensors; give "
                 "--sensor-axis 0 or 1"

@@ -11,6 +11,8 @@ from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.wiring.phases import Observation
 from jaxdoa.search.region import Region
 
+_UPRIGHT = 0.5  # The cosine of 60 degrees, within which a wall's normal is along its boresight.
+
 
 class Findings(NamedTuple):
     """One entry for each window."""
@@ -88,7 +90,7 @@ def about_a_near_origin(positions: np.ndarray) -> np.ndarray:
 def searched_sector(options: Options, array: Sensors, boresight: np.ndarray | None) -> Any:
     """The ``sector`` of `estimate`. A wall's is in front of it, whatever the elevations."""
     sector, normal = options.sector, isinstance(array, SensorArray) and array.layout.normal
-    is_wall = boresight is not None and normal and abs(boresight[:2] @ normal[:2]) > 0.5
+    is_wall = boresight is not None and normal and abs(boresight[:2] @ normal[:2]) > _UPRIGHT
     if sector is None and is_wall and (options.has("elevation") or options.has("elevations")):
         ahead = np.rad2deg(np.arctan2(boresight[1], boresight[0]))  # type: ignore[index]
         sector = ahead - 90, ahead + 90

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdoa.arrays.layout import STRAIGHTNESS
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import SensorArray, checked_positions
 from jaxdoa.arrays.steering import Sensors
@@ -152,7 +153,8 @@ def check_agreement(used: np.ndarray, stored: np.ndarray | None) -> None:
         return
     shapes = [x.reshape(len(x), -1) - x.reshape(len(x), -1).mean(0) for x in (used, stored)]
     first, second = (np.pad(x, ((0, 0), (0, 3 - x.shape[1]))) for x in shapes)
-    if used.ndim == 1 and np.linalg.matrix_rank(second, rtol=1e-3) == 1:  # A line may lie any way.
+    # A line may lie any way.
+    if used.ndim == 1 and np.linalg.matrix_rank(second, rtol=STRAIGHTNESS) == 1:
         second = np.outer(second[:, abs(second).max(0).argmax()], [1, 0, 0]) * (
             np.linalg.norm(second) / np.linalg.norm(second, axis=0).max()
         )

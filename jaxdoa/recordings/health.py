@@ -10,6 +10,8 @@ from jaxdoa.recordings.blocks import products_of
 _DEAD_SHARE = 1e-5  # Of the median channel's power: 50 dB down.
 _CLIPPED_SHARE = 1e-3  # A signal that is not clipped reaches its extreme about once.
 _LEAST_SAMPLES = 16  # In fewer, a healthy channel can look constant or clipped.
+_LEAST_CLIPPED = 8  # Samples. Fewer can meet at an extreme by chance, if the steps are coarse.
+CONSTANT_SHARE = 1e-12  # Of a power. A channel, or a difference of two, with less is rounding.
 
 
 class Faults(NamedTuple):
@@ -93,9 +95,9 @@ class Monitor:
         if self.count < _LEAST_SAMPLES:
             return Faults(np.flatnonzero(powers == 0).tolist(), [], [])
         varying = powers - abs(self.sums / self.count) ** 2
-        strengths = np.where(varying > 1e-12 * powers, varying, 0) / np.abs(gains) ** 2
+        strengths = np.where(varying > CONSTANT_SHARE * powers, varying, 0) / np.abs(gains) ** 2
         faults = covariance_faults(self.covariance, strengths)
-        is_clipped = self._at_extremes.sum(0) >= max(8, _CLIPPED_SHARE * self.count)
+        is_clipped = self._at_extremes.sum(0) >= max(_LEAST_CLIPPED, _CLIPPED_SHARE * self.count)
         clipped = [
             sensor for sensor in np.flatnonzero(is_clipped).tolist() if sensor not in faults.dead
         ]
@@ -109,7 +111,8 @@ def covariance_faults(covariance: np.ndarray, strengths: np.ndarray | None = Non
     live = np.sort(strengths[strengths > 0])
     is_dead = strengths <= _DEAD_SHARE * (live[(len(live) - 1) // 2] if len(live) else 0)
     summed = powers[:, None] + powers[None]
-    is_copy = (abs(summed - 2 * covariance.real) <= 1e-12 * summed) & ~is_dead & ~is_dead[:, None]
+    is_copy = abs(summed - 2 * covariance.real) <= CONSTANT_SHARE * summed
+    is_copy &= ~is_dead & ~is_dead[:, None]
     originals = is_copy.argmax(0)
     copies = [
         (int(originals[m]), m) for m in range(len(powers)) if is_copy[m, m] and originals[m] != m

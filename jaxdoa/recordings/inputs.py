@@ -52,6 +52,7 @@ from jaxdoa.recordings.windows import (
     stream_windows,
     window_spans,
 )
+from jaxdoa.subspace.normalization import ASYMMETRY
 from jaxdoa.wideband.estimator import SPEED_OF_SOUND
 from jaxdoa.wideband.frames import plan_analysis
 from jaxdoa.wideband.selection import live_band
@@ -235,7 +236,7 @@ def _covariances(source: Source, options: Options) -> Inputs:
             raise ValueError(
                 f"{path} holds a NaN or an infinity; set a bad sensor's row and column to zero"
             )
-        if abs(matrix - matrix.conj().T).max() > 1e-3 * abs(matrix).max():
+        if abs(matrix - matrix.conj().T).max() > ASYMMETRY * abs(matrix).max():
             raise ValueError(
                 f"{path} is not Hermitian, as a covariance is; for snapshots, "
                 "leave out --covariance"

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxdoa.likelihood.counting import most_countable
 from jaxdoa.recordings.formats.streams import NAME, Piece
 from jaxdoa.recordings.inputs import Inputs
 from jaxdoa.recordings.options import Options
@@ -52,7 +53,7 @@ def rehearse(inputs: Inputs, options: Options) -> None:
     waves = parts[0] + 1j * parts[1] if recording.is_complex else parts[0]
     summary = summarizer.summarize(iter([3 * waves[0] + waves[1:]]), length)
     size, analyser = inputs.analyser.num_noise_powers, inputs.analyser
-    counts = range(1, max(1, int(size - size**0.5 + 1e-3)) + 1)  # All that can be counted.
+    counts = range(1, most_countable(size) + 1)
     if options.num_sources is None:
         analyser.count_sources(summary, [])
     for count in fallback_counts(options.num_sources) if options.num_sources else counts:

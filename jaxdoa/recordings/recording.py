@@ -19,7 +19,7 @@ from jaxdoa.shapes import Shaped
 
 PathLike = str | os.PathLike[str]
 
-_BLOCK_VALUES = 2**20
+_BLOCK_VALUES = 2**20  # Read at a time, which bounds the memory for any length of file.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

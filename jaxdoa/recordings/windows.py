@@ -13,7 +13,7 @@ from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.recording import Recording
 from jaxdoa.recordings.timeline import Timeline
 
-MAX_WINDOWS = 100_000
+MAX_WINDOWS = 100_000  # Every result is held in memory.
 
 
 class Window(NamedTuple):

@@ -27,11 +27,26 @@ from jaxdoa.linalg.small import (
 )
 from jaxdoa.search.charts import Line
 from jaxdoa.search.mesh import Mesh
-from jaxdoa.search.polish import noise_allowance, phase_tolerance
+from jaxdoa.search.polish import (
+    LOOSE_RISE,
+    SAME_PHASE,
+    STRICT_RISE,
+    noise_allowance,
+    phase_tolerance,
+)
 from jaxdoa.search.shortlist import sidelobe_level
 from jaxdoa.search.spectrum import SubspaceNull
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
+
+_LOADING = 16  # Machine epsilons, or rounding could split a double root along the circle.
+_LEAST_SQUARED_ROOT = 1e-4  # A root nearer to zero is no source; this keeps its logarithm finite.
+_NEWTON_STEPS = 3  # From the polynomial's roots, enough for the digits of either precision.
+_MAX_UNROLLED_SIZE = 16  # Sensors. Beyond it, unrolling costs more compilation than it saves.
+_SERIES_SQUARE, _SERIES_TERMS = 0.01, 5  # Below that t², so many terms reach double precision.
+_MAX_SQUARE = 400  # Of t, so that cosh² t cannot overflow in single precision.
+_MAX_REACH = 3  # The mesh's steps, beyond which a null is no longer a parabola.
+_ROUNDING_BEAMWIDTHS = 1e-4  # An alias this far outside the sector may be inside it.
 
 
 def search_roots(mesh: Mesh, positions: Array, subspace: Subspace) -> tuple[Array, Array]:
@@ -40,12 +55,11 @@ def search_roots(mesh: Mesh, positions: Array, subspace: Subspace) -> tuple[Arra
     frozen = lax.stop_gradient((positions, subspace))
     spacing = _spacing(frozen[0])
     sums = _lag_sums(frozen[1])
-    # A hair of loading keeps rounding from splitting a double root along the circle.
-    middle = jnp.full_like(sums[:1], 1 + 16 * epsilon(sums))
+    middle = jnp.full_like(sums[:1], 1 + _LOADING * epsilon(sums))
     roots = polynomial_roots(jnp.concatenate([sums[::-1], middle, sums.conj()]), mirrored=True)
 
     sines = _nearest_alias(mesh, jnp.angle(roots) / (TURN * spacing), spacing)
-    offsets = jnp.log(jnp.maximum(abs2(roots), 1e-4)) / (2 * TURN * spacing)
+    offsets = jnp.log(jnp.maximum(abs2(roots), _LEAST_SQUARED_ROOT)) / (2 * TURN * spacing)
     outside = sines - mesh.chart.move(sines, jnp.zeros_like(sines))
     best = take_ranked(
         jnp.stack([sines, abs2(offsets)]), ranks(abs2(offsets) + abs2(outside)), count
@@ -93,7 +107,7 @@ def _lag_sums(subspace: Subspace) -> Array:
             later = lax.dynamic_slice_in_dim(padded, start, size - 1)
             return total((row[None] * later.conj()).swapaxes(0, 1))
 
-        if size <= 16:
+        if size <= _MAX_UNROLLED_SIZE:
             first, *others = (along(weighted[row], row) for row in range(size - 1))
             return -sum(others, first)
         zero = jnp.zeros_like(weighted[1:, 0])
@@ -134,13 +148,12 @@ def _root_condition(unknowns: Array, given: tuple[Array, Subspace]) -> Array:
 
 def _hyperbolic(square: Array) -> tuple[Array, Array]:
     """``cosh t`` and ``sinh t / t`` as functions of t², through zero."""
-    is_small = square < 0.01
-    root = jnp.sqrt(jnp.clip(square, 0.005, 400))
-    cosh = sum(square**k / math.factorial(2 * k) for k in range(5))
-    sinhc = sum(square**k / math.factorial(2 * k + 1) for k in range(5))
-    return jnp.where(is_small, cosh, jnp.cosh(root)), jnp.where(
-        is_small, sinhc, jnp.sinh(root) / root
-    )
+    is_small = square < _SERIES_SQUARE
+    root = jnp.sqrt(jnp.clip(square, _SERIES_SQUARE / 2, _MAX_SQUARE))
+    cosh = sum(square**k / math.factorial(2 * k) for k in range(_SERIES_TERMS))
+    sinhc = sum(square**k / math.factorial(2 * k + 1) for k in range(_SERIES_TERMS))
+    cosh = jnp.where(is_small, cosh, jnp.cosh(root))
+    return cosh, jnp.where(is_small, sinhc, jnp.sinh(root) / root)
 
 
 def _refine_roots(mesh: Mesh, unknowns: Array, given: tuple[Array, Subspace]) -> Array:
@@ -157,7 +170,7 @@ def _refine_roots(mesh: Mesh, unknowns: Array, given: tuple[Array, Subspace]) ->
         is_small = (abs(step[0]) < mesh.step) & (abs(step[1]) < mesh.step**2)
         return jnp.where(is_small[None], unknowns - step, unknowns), None
 
-    return lax.scan(improve, unknowns, length=3)[0]
+    return lax.scan(improve, unknowns, length=_NEWTON_STEPS)[0]
 
 
 def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tuple[Array, Array]:
@@ -169,10 +182,11 @@ def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tu
 
     def within_noise(most: float) -> Array:
         rise = noise_allowance(local.null_value, null.noise_dimension, most)
-        return jnp.minimum(jnp.sqrt(2 * rise / local.gauss_newton[0, 0]), 3 * mesh.step)
+        return jnp.minimum(jnp.sqrt(2 * rise / local.gauss_newton[0, 0]), _MAX_REACH * mesh.step)
 
-    margin, reach = within_noise(0.01), within_noise(0.1) + 1e-4 / mesh.aperture
-    least = 5 * phase_tolerance(sines) / mesh.aperture
+    margin = within_noise(STRICT_RISE)
+    reach = within_noise(LOOSE_RISE) + _ROUNDING_BEAMWIDTHS / mesh.aperture
+    least = SAME_PHASE * phase_tolerance(sines) / mesh.aperture
     is_repeated = (abs(sines[:, None] - sines[None]) < least) & ~identity(len(sines))
     is_clear = (
         (local.null_value < sidelobe_level(subspace))

@@ -19,6 +19,12 @@ from jaxdoa.linalg.small import abs2, epsilon, identity, paired
 
 MAX_STD = 3.0  # Degrees. An error of 8 is then rare, and that is what "ok" promises.
 _OVERHEAD = 80.0  # Degrees of elevation, above which an azimuth is worth a sixth of its angle.
+_IN_PLANE = 0.01  # The sine of a height above a flat array, which it can hardly tell from none.
+_OFF_CENTRE = 1e-12  # Gives the centre of a disc an azimuth.
+_NUDGE, _SQUARED_RIM = 1e-4, 0.9999  # So near to a disc's edges, a point was put there and rounded.
+_AT_POLE = math.radians(89.99)  # Likewise for a pole.
+_STDS_IN_A_RANGE = 10  # A range or a slowness is imprecise if its limits hold fewer errors.
+_ROUNDING = 8  # Machine epsilons, by which a whole turn can come out short.
 
 
 class Line(NamedTuple):
@@ -147,7 +153,7 @@ class Sphere(NamedTuple):
 
     def is_on_rim(self, point: Array) -> Array:
         """Which points are at the sector's edge, or in the plane of a flat array."""
-        in_plane = self.normal.any() & (self.height(self.frame(point).direction) < 0.01)
+        in_plane = self.normal.any() & (self.height(self.frame(point).direction) < _IN_PLANE)
         return self.is_pinned(point).any(0) | in_plane
 
     def degrees(self, point: Array) -> Array:
@@ -224,8 +230,8 @@ class Disc(NamedTuple):
 
     def frame(self, point: Array) -> Frame:
         """The direction and its derivatives, across the radius and along it."""
-        length = jnp.sqrt(abs2(point[0] + 1e-12) + abs2(point[1]))
-        x, y = lax.stop_gradient(paired(point[0] + 1e-12, point[1]) / length[None])
+        length = jnp.sqrt(abs2(point[0] + _OFF_CENTRE) + abs2(point[1]))
+        x, y = lax.stop_gradient(paired(point[0] + _OFF_CENTRE, point[1]) / length[None])
         return Frame(point, jnp.stack([paired(-y, x), paired(x, y)]), None)
 
     def move(self, point: Array, step: Array) -> Array:
@@ -238,9 +244,9 @@ class Disc(NamedTuple):
     def is_pinned(self, point: Array) -> Array:
         """Which steps would leave the sector or the disc."""
         azimuth = phase(*point)
-        nudged = (self.azimuths.move(azimuth, jnp.full_like(azimuth, x)) for x in (-1e-4, 1e-4))
+        nudged = (self.azimuths.move(azimuth, jnp.full_like(azimuth, x)) for x in (-_NUDGE, _NUDGE))
         at_edge = functools.reduce(jnp.logical_or, map(self.azimuths.is_pinned, nudged))
-        return paired(at_edge, abs2(point[0]) + abs2(point[1]) > 0.9999)
+        return paired(at_edge, abs2(point[0]) + abs2(point[1]) > _SQUARED_RIM)
 
     def is_on_rim(self, point: Array) -> Array:
         """Which points have slownesses beyond them that are not searched."""
@@ -271,7 +277,7 @@ def is_on_edge(chart: Chart, points: Array) -> Array:
     is_pinned = chart.is_pinned(points)
     if isinstance(chart, Sphere):
         is_at_horizon = chart.is_level & (points[1] <= 0)
-        is_natural = is_at_horizon | (abs(points[1]) > math.radians(89.99))
+        is_natural = is_at_horizon | (abs(points[1]) > _AT_POLE)
         is_pinned = paired(is_pinned[0], is_pinned[1] & ~is_natural)
     elif isinstance(chart, Line):
         is_pinned &= abs(points) < 1
@@ -290,7 +296,8 @@ def is_imprecise(chart: Chart, points: Array, std: Array) -> Array:
         spans = (
             (chart.units * (chart.high - chart.low))[1:] if isinstance(chart, Box) else np.ones(1)
         )
-        limit = limit.at[1:].set(jnp.broadcast_to(spans[:, None, None] / 10, limit[1:].shape))
+        most = spans[:, None, None] / _STDS_IN_A_RANGE
+        limit = limit.at[1:].set(jnp.broadcast_to(most, limit[1:].shape))
     return ~(std <= limit).all((0, 1))
 
 
@@ -320,7 +327,7 @@ def wrapped_degrees(azimuth: Array) -> Array:
 
 def is_arc(low: Array, high: Array) -> Array:
     """Whether azimuths stop short of the whole circle."""
-    return high - low < TURN * (1 - 8 * epsilon(low))
+    return high - low < TURN * (1 - _ROUNDING * epsilon(low))
 
 
 def _clip_azimuth(azimuth: Array, low: Array, high: Array) -> Array:

@@ -18,6 +18,8 @@ from jaxdoa.search.spectrum import FormNull
 from jaxdoa.status import Status, first_that_holds
 from jaxdoa.subspace.normalization import ASYMMETRY
 
+_ROUNDING = 16  # Machine epsilons in each entry. A form that varies by less has no minimum.
+
 
 def form_footprint(space: Space, size: int) -> Footprint:
     """For a stage that searches one form in each trial."""
@@ -50,7 +52,7 @@ def _nulls(shared: tuple[Response, Extent], form: Array, space: Space, count: in
     shift = top_eigenpairs(lax.stop_gradient(-form), 1).values
     form = add_diagonal(form, jnp.broadcast_to(shift, form.shape[1:]))
     trace = lax.stop_gradient(total(diagonal(form)))
-    is_flat = trace <= 16 * len(form) * epsilon(trace)
+    is_flat = trace <= _ROUNDING * len(form) * epsilon(trace)
     form = scaled(form, 1 / jnp.where(is_flat, 1, trace)[None, None])
     mesh = build_mesh(space, *shared, trace.dtype)
     null = FormNull(mesh.response, form, jnp.ones_like(diagonal(form)))

@@ -22,6 +22,11 @@ from jaxdoa.search.spectrum import Spectrum
 
 # How far each pass starts from the best minima, in the mesh's steps; zero takes from the grid.
 _OFFSETS = (0, 0, 1.5, -1.5, 0, 4, -4, 0)
+_FINE_CELL = 1.5  # The mesh's steps. A coarser grid, as a user may give, can hide a minimum.
+_ALIAS_SKIRT = 3  # The mesh's steps. An alias that far past endfire still pulls the spectrum down.
+_DEEP_NULL = 1e-3  # Two sources in one cell leave a null below this.
+_FAR_SHALLOWER = 100  # Than the best null. The nulls of real sources are more alike than that.
+_EXACT_NULL = 1e-9  # Below it, nulls differ by rounding alone.
 
 
 class _Progress(NamedTuple):
@@ -121,9 +126,9 @@ def _one_pass_suffices(space: Space, mesh: Mesh, noise_dimension: int, found: Mi
     is_repeated = (abs(sines[:, None] - sines[None]) < mesh.step) & ~identity(len(sines))
     is_uniform = is_evenly_spaced(positions) if space.is_traced else True
     return (
-        (is_uniform & (mesh.cell < 1.5 * mesh.step) & (noise_dimension > 1))
+        (is_uniform & (mesh.cell < _FINE_CELL * mesh.step) & (noise_dimension > 1))
         & ~any_of(any_of(is_repeated))
-        & (nearest_alias >= 1 + 3 * mesh.step)
+        & (nearest_alias >= 1 + _ALIAS_SKIRT * mesh.step)
         & ~_looks_incomplete(found)
     )
 
@@ -131,4 +136,5 @@ def _one_pass_suffices(space: Space, mesh: Mesh, noise_dimension: int, found: Mi
 def _looks_incomplete(minima: Minima) -> Array:
     """A peak is missing, or one null is deep enough to hide a pair and another is far from it."""
     best, worst = smallest(minima.null_value), largest(minima.null_value)
-    return ~all_of(minima.is_peak) | ((best < 1e-3) & (worst > 100 * best + 1e-9))
+    may_hide_a_pair = (best < _DEEP_NULL) & (worst > _FAR_SHALLOWER * best + _EXACT_NULL)
+    return ~all_of(minima.is_peak) | may_hide_a_pair

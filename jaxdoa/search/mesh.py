@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.arrays.layout import FLATNESS
+from jaxdoa.arrays.layout import FLATNESS, LEAST_APERTURE
 from jaxdoa.arrays.responses import TURN, Modelled, Response, in_precision
+from jaxdoa.arrays.splines import CLOSING_GAP
 from jaxdoa.arrays.steering import STEPS_IN_A_BEAM
 from jaxdoa.linalg.fusion import fusion_barrier, repeat
 from jaxdoa.linalg.small import first_minimum, indices
@@ -23,7 +24,9 @@ _BLOCK_ELEMENTS = 2**20  # Bounds the memory of sampling a large grid.
 _MAX_TAGGED_POINTS = 2**12  # Their index takes half of a float's digits, and leaves enough.
 _TAG = np.uint32(_MAX_TAGGED_POINTS - 1)
 # Small arrays still resolve close sources at high SNR, so their steps stay as fine as this one's.
-_LEAST_APERTURE = {"line": 1.0, "ring": 2.8, "sphere": 2.8, "disc": 2.8}
+_LEAST_APERTURE = {"line": 1.0} | dict.fromkeys(("ring", "sphere", "disc"), LEAST_APERTURE)
+_ROUNDING = 1e-6  # Of a unit vector's part, or of an angle in radians, in single precision.
+_SAME_MINIMUM = 1.1  # Steps. Neighbours on a level stretch of the grid are all minima.
 
 
 class Mesh(NamedTuple):
@@ -51,7 +54,7 @@ class Mesh(NamedTuple):
     def is_searched(self) -> Array | None:
         """``(G,)``, where some points lie behind a flat array or outside a disc."""
         if isinstance(self.chart, Sphere):
-            return self.chart.height(self.directions) >= -1e-6
+            return self.chart.height(self.directions) >= -_ROUNDING
         if isinstance(self.chart, Disc):
             inside = self.chart.move(self.points, jnp.zeros_like(self.points))
             return separation(self.chart, inside, self.points) <= self.cell**2 / 4
@@ -100,7 +103,7 @@ def _grid_axes(
         ends[: len(axes)] = [(axis[0], axis[-1]) for axis in axes]
         if space.chart in ("ring", "sphere"):
             low, high = ends[0]
-            ends[0] = low, jnp.where(TURN - (high - low) < 1.5 * cells[0], low + TURN, high)
+            ends[0] = low, jnp.where(TURN - (high - low) < CLOSING_GAP * cells[0], low + TURN, high)
     return axes, cells, ends
 
 
@@ -124,7 +127,7 @@ def _chart_of(
 
 def _is_told(space: Space, extent: Extent, elevations: tuple[Array, ...]) -> Array | bool:
     """With positions of unknown shape, the whole sphere is the default, and no request."""
-    return not space.is_unknown or extent.axes is not None or elevations[0] > -TURN / 4 + 1e-6
+    return not space.is_unknown or extent.axes is not None or elevations[0] > -TURN / 4 + _ROUNDING
 
 
 def _users_axes(
@@ -200,7 +203,7 @@ def lowest_points(mesh: Mesh, minima: Array, count: int) -> tuple[Array, Array, 
             index = first_minimum(minima).astype(jnp.int32)
         picked = fusion_barrier(directions.at[:, index].get(mode="clip"))
         distance = separation(mesh.chart, directions[:, :, None], picked[:, None])
-        rest = jnp.where(distance < (1.1 * mesh.step) ** 2, jnp.inf, minima)
+        rest = jnp.where(distance < (_SAME_MINIMUM * mesh.step) ** 2, jnp.inf, minima)
         index = jnp.where(lowest < jnp.inf, index, -1)
         return rest, jnp.where(indices(found) == turn, index[None], found)
 

@@ -31,6 +31,7 @@ _ALGEBRAIC = {"root": search_roots, "esprit": search_esprit}
 SEARCHES = ("grid", *_ALGEBRAIC)
 
 _SMALL_SEARCH = 2**13  # Points times sensors squared. A larger one needs a library's product.
+_ROUNDING = 16  # Machine epsilons, that a point can move on its way to degrees and back.
 
 
 class Peaks(NamedTuple):
@@ -94,7 +95,7 @@ def _from_known_peaks(
     points, null = points_of(mesh, known.angles), SubspaceNull(mesh.response, normalized(subspace))
     # Degrees have been rounded, so a peak at the sector's edge may have come back just inside it.
     for nudge in np.kron([[1], [-1]], np.eye(len(points))).astype(points.dtype):
-        step = jnp.broadcast_to(16 * epsilon(points) * nudge[:, None, None], points.shape)
+        step = jnp.broadcast_to(_ROUNDING * epsilon(points) * nudge[:, None, None], points.shape)
         moved = mesh.chart.move(points, step)
         points = jnp.where(mesh.chart.is_pinned(moved), moved, points)
     degrees = mesh.chart.degrees(differentiable(mesh.chart, null, points))

@@ -25,6 +25,7 @@ MAX_POINTS = 2**23  # A larger grid is nearly always a mistake in the units.
 MAX_WORK = 2**29  # Sensors times points.
 
 _MODEST_WORK = 2**21  # Sensors times points that cost less than another compilation.
+_LEAST_POINTS = 4  # On an axis, so that a minimum has neighbours.
 
 
 class Space(NamedTuple):
@@ -117,10 +118,11 @@ def _limits(region: Region, steps: tuple[float, ...]) -> np.ndarray:
 
 def _counts(region: Region, limits: np.ndarray) -> tuple[int, ...]:
     if region.layout is None:
-        return tuple(max(4, math.ceil(span * STEPS_IN_A_BEAM - 1e-6)) for span in np.ptp(limits, 1))
+        counts = np.ptp(limits, 1) * STEPS_IN_A_BEAM - 1e-6  # Rounding must not add a point.
+        return tuple(max(_LEAST_POINTS, math.ceil(count)) for count in counts)
     step = 1 / (DENSITY[region.num_angles] * region.layout.aperture)
     spans = [2, 2] if region.max_slowness else np.ptp(limits, 1)[: region.num_angles]
-    return tuple(max(4, math.ceil(span / step)) for span in spans)
+    return tuple(max(_LEAST_POINTS, math.ceil(span / step)) for span in spans)
 
 
 def _check_size(points: int, num_sensors: int, layout: Layout | None) -> None:

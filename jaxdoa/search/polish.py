@@ -27,6 +27,16 @@ from jaxdoa.search.spectrum import Expansion, Spectrum
 
 _MAX_STEPS = 48  # A few suffice near a minimum; the rest walk down a long slope.
 _MAX_GAIN_PAST_HORIZON = 0.02  # A null that is so much deeper beyond the horizon lies there.
+# In turns across the aperture. A step this short leaves an error of about its square.
+_SINGLE_TOLERANCE, _DOUBLE_TOLERANCE = 1e-3, 1e-6
+SAME_PHASE = 5  # Tolerances. Two descents that end this close have found one steering vector.
+_NOISE_QUANTILE = 10  # Of the F-test in `noise_allowance`.
+# Its ceilings. The loose one is for aliases, since a missed alias is a wrong angle that is ok.
+STRICT_RISE, LOOSE_RISE = 0.01, 0.1
+_ROUNDING = 100  # Machine epsilons in the length of a null's residual.
+_BEHIND_ALL_PEAKS = 1e3  # Far above any value of a null spectrum.
+# Of the curvature. They keep a step finite along an axis that the array cannot see.
+_PLANE_RIDGE, _RIDGE = 1e-5, 1e-6
 
 
 class Minima(NamedTuple):
@@ -73,6 +83,11 @@ class Minima(NamedTuple):
         """``(C, B)``, whether another direction was found to have the same steering vector."""
         return self.rows[-1] > 0
 
+    @property
+    def sort_key(self) -> Array:
+        """``(C, B)``, which puts peaks first, and the deepest of them first."""
+        return jnp.where(self.is_peak, self.null_value, self.null_value + _BEHIND_ALL_PEAKS)
+
     def first(self, count: int) -> "Minima":
         """The leading candidates."""
         return Minima(self.rows[:, :count])
@@ -105,16 +120,17 @@ class _Iterate(NamedTuple):
 
 def phase_tolerance(like: Array) -> float:
     """The step, in turns across the aperture, after which Newton's method has converged."""
-    return 1e-3 if epsilon(like) > 1e-10 else 1e-6
+    return _DOUBLE_TOLERANCE if epsilon(like) <= np.finfo(float).eps else _SINGLE_TOLERANCE
 
 
-def noise_allowance(null_value: Array, noise_dimension: int, most: float = 0.01) -> Array:
+def noise_allowance(null_value: Array, noise_dimension: int, most: float = STRICT_RISE) -> Array:
     """How much the null spectrum can rise from a minimum of this depth within the noise.
 
     The depth of a source's null has about 2(M - L) degrees of freedom and its shift has one, so
     this is a generous F-test that needs no knowledge of the SNR.
     """
-    return jnp.minimum(10 / noise_dimension * null_value, most) + (100 * epsilon(null_value)) ** 2
+    rounding = (_ROUNDING * epsilon(null_value)) ** 2
+    return jnp.minimum(_NOISE_QUANTILE / noise_dimension * null_value, most) + rounding
 
 
 def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima:
@@ -216,7 +232,7 @@ def _gain_left(local: Expansion) -> Array:
         return abs2(slope[0]) / (2 * matrix[0, 0] + 1e-30)
     if len(slope) > 2:
         return jnp.nan_to_num((slope * _solve(matrix, slope)).sum(0) / 2)
-    ridge = 1e-5 * (matrix[0, 0] + matrix[1, 1]) + 1e-15
+    ridge = _PLANE_RIDGE * (matrix[0, 0] + matrix[1, 1]) + 1e-15
     a, b, c = matrix[0, 0] + ridge, matrix[0, 1], matrix[1, 1] + ridge
     form = c * abs2(slope[0]) - 2 * b * slope[0] * slope[1] + a * abs2(slope[1])
     return form / (2 * (a * c - b * b))
@@ -225,6 +241,6 @@ def _gain_left(local: Expansion) -> Array:
 def _solve(matrix: Array, slope: Array) -> Array:
     """``(K, K, C, B)`` into ``(K, C, B)``; NaN unless the matrix is definite."""
     flat = matrix.reshape(len(slope), len(slope), -1)
-    inverse, log_determinant = invert(add_diagonal(flat, 1e-6 * diagonal(flat)))
+    inverse, log_determinant = invert(add_diagonal(flat, _RIDGE * diagonal(flat)))
     solved = matvec(inverse, slope.reshape(len(slope), -1)) + 0 * log_determinant[None]
     return solved.reshape(slope.shape)

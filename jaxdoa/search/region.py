@@ -18,6 +18,9 @@ Interval = tuple[float, float]
 Grid = tuple[Array, ...]  # One axis for each angle, in degrees.
 
 _UPRIGHT = 0.02  # The most that the normal of a wall, whose front is plain to see, points up.
+_ON_EDGE_DEGREES = 1e-3  # More than single precision loses of an angle that was held at an edge.
+_PROBES = 361, 37  # Azimuths and elevations, which measure a sector to a small part of a beam.
+_ROUNDING = 1e-6  # A half-wavelength line's aliases only touch, at endfire.
 
 
 class AliasingWarning(UserWarning):
@@ -66,8 +69,8 @@ class Region(NamedTuple):
             natural = (-90, 90, 0 if self.is_level and self.elevations[0] == 0 else 90)
             edges.append(tuple(end for end in self.elevations if end not in natural))
         apart = [values[..., axis] - end for axis, ends in enumerate(edges) for end in ends]
-        is_near = abs((np.reshape(apart, (-1, *values.shape[:2])) + 180) % 360 - 180) < 1e-3
-        return is_near.any((0, 2))
+        wrapped = (np.reshape(apart, (-1, *values.shape[:2])) + 180) % 360 - 180
+        return (abs(wrapped) < _ON_EDGE_DEGREES).any((0, 2))
 
 
 def checked_region(
@@ -211,9 +214,12 @@ def holds_aliases(region: Region) -> bool:
     """Whether the sector is wider, along some alias, than that alias is long."""
     if not (region.layout and region.layout.aliases):
         return False
-    axes = [np.linspace(*region.span, 361), np.linspace(*elevation_range(region), 37)]
+    axes = [
+        np.linspace(*region.span, _PROBES[0]),
+        np.linspace(*elevation_range(region), _PROBES[1]),
+    ]
     grid: Any = np.stack(np.meshgrid(*axes[: 1 if region.is_line else 2]), -1)
     points = np.asarray(directions(grid))
     shifts = np.array(region.layout.aliases)
     widths = np.ptp(points.reshape(-1, shifts.shape[1]) @ shifts.T, axis=0)
-    return bool((widths > (shifts**2).sum(1) * (1 + 1e-6)).any())
+    return bool((widths > (shifts**2).sum(1) * (1 + _ROUNDING)).any())

@@ -20,12 +20,20 @@ from jaxdoa.linalg.small import (
 )
 from jaxdoa.search.charts import separation
 from jaxdoa.search.mesh import Mesh
-from jaxdoa.search.polish import Minima, noise_allowance, phase_tolerance
+from jaxdoa.search.polish import LOOSE_RISE, SAME_PHASE, Minima, noise_allowance, phase_tolerance
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Subspace
 
 _RIVAL_NULL = 0.02  # A further null counts as a source only if it is at least this deep.
 _SAME_BEAMWIDTHS = 0.02  # Two descents that end this close have found one minimum.
+_RIVAL_RATIO = 2  # And only if its value is within this factor of the worst source's.
+_SIDELOBE_LIMITS = 0.3, 0.75  # `sidelobe_level` says why.
+# Beside a null that is a million times deeper, one above the first of these is no source either.
+_MIDDLING_NULL, _FAR_DEEPER = 1e-3, 1e6
+# In turns. A grating lobe's phases go more than half way round, and come back to within a quarter.
+_LOBE_REACH, _LOBE_MISMATCH = 0.5, 0.25
+_EXACT_ALIAS = 1e-4  # Turns of mismatch, which no data could show.
+_FAR_BEAMWIDTHS, _FAR_RADIANS = 0.5, 0.1  # An alias nearer than both is the same answer.
 
 
 def sidelobe_level(subspace: Subspace) -> float:
@@ -36,9 +44,9 @@ def sidelobe_level(subspace: Subspace) -> float:
     for many it would admit a merged pair's sidelobes; hence the limits.
     """
     size, count, _ = subspace.basis.shape
-    quantile = count + 4.3 * math.sqrt(count) + 6  # Of Gamma(L).
+    quantile = count + 4.3 * math.sqrt(count) + 6  # A fit to that quantile of Gamma(L).
     null_value = math.exp(-quantile / (size - (count + 1) / 2)) * size / (size - count)
-    return min(max(null_value, 0.3), 0.75)
+    return min(max(null_value, _SIDELOBE_LIMITS[0]), _SIDELOBE_LIMITS[1])
 
 
 def is_grating_lobe(turns: Array) -> Array:
@@ -47,7 +55,7 @@ def is_grating_lobe(turns: Array) -> Array:
 
 
 def _is_grating_lobe(mismatch: Array, reach: Array) -> Array:
-    return (reach > 0.5) & (mismatch < 0.25)
+    return (reach > _LOBE_REACH) & (mismatch < _LOBE_MISMATCH)
 
 
 def start_shortlist(minima: Minima) -> Minima:
@@ -61,7 +69,7 @@ def merge(
 ) -> Minima:
     """Add candidates. Of those that have the same steering vector, only the best stays."""
     minima = Minima(fusion_barrier(jnp.concatenate([old.rows, new.rows], axis=1)))
-    key = jnp.where(minima.is_peak, minima.null_value, minima.null_value + 1e3)
+    key = minima.sort_key
     direction = fusion_barrier(mesh.chart.frame(minima.points).direction)
     distance = separation(mesh.chart, direction[:, :, None], direction[:, None])
 
@@ -72,17 +80,17 @@ def merge(
         # The skirt of a null near one edge of the sector comes round again at the opposite edge.
         on_rim = mesh.chart.is_on_rim(minima.points)
         is_skirt = (on_rim[:, None] | on_rim[None]) & _is_grating_lobe(mismatch, reach)
-        replaces = ((mismatch < 5 * phase_tolerance(key)) | is_skirt) & precedes
-        allowed = minima.null_value + noise_allowance(minima.null_value, noise_dimension, most=0.1)
-        fits_too = (minima.null_value[None] <= allowed[:, None]) | (mismatch < 1e-4) | ~is_skirt
-        is_far = distance > jnp.minimum(0.5 / mesh.aperture, 0.1) ** 2
+        replaces = ((mismatch < SAME_PHASE * phase_tolerance(key)) | is_skirt) & precedes
+        values = minima.null_value
+        allowed = values + noise_allowance(values, noise_dimension, LOOSE_RISE)
+        fits_too = (values[None] <= allowed[:, None]) | (mismatch < _EXACT_ALIAS) | ~is_skirt
+        is_far = distance > jnp.minimum(_FAR_BEAMWIDTHS / mesh.aperture, _FAR_RADIANS) ** 2
         is_alias = minima.has_alias[None] | (is_far & fits_too)
     else:
         replaces = (distance * mesh.aperture**2 < _SAME_BEAMWIDTHS**2) & precedes
         is_alias = replaces & False
-    relation = fusion_barrier(
-        replaces * (1 + is_alias.astype(key.dtype))
-    )  # 1: the same; 2: an alias
+    # 1: the same; 2: an alias.
+    relation = fusion_barrier(replaces * (1 + is_alias.astype(key.dtype)))
     is_dropped = largest(relation) > 0
     has_alias = minima.has_alias | (largest(relation.swapaxes(0, 1)) > 1)
     null_value = jnp.where(is_dropped, jnp.inf, minima.null_value)
@@ -90,9 +98,7 @@ def merge(
     minima = fusion_barrier(
         Minima.of(minima.points, minima.flattest, null_value, is_peak, has_alias)
     )
-    places = fusion_barrier(
-        ranks(jnp.where(minima.is_peak, minima.null_value, minima.null_value + 1e3))
-    )
+    places = fusion_barrier(ranks(minima.sort_key))
     return Minima(take_ranked(minima.rows, places, old.rows.shape[1]))
 
 
@@ -112,9 +118,10 @@ def verdict(shortlist: Minima, sidelobe: float | None) -> tuple[Array, Array]:
     is_resolved = all_of(is_peak[:-1])
     if sidelobe is None:
         sidelobe = math.inf
-    else:  # Beside a null that is a million times deeper, a middling one is no source either.
-        is_resolved &= worst < jnp.minimum(sidelobe, 1e-3 + 1e6 * smallest(null_value[:-1]))
-    as_good = jnp.minimum(2 * worst + epsilon(worst), _RIVAL_NULL)
+    else:
+        far_shallower = _MIDDLING_NULL + _FAR_DEEPER * smallest(null_value[:-1])
+        is_resolved &= worst < jnp.minimum(sidelobe, far_shallower)
+    as_good = jnp.minimum(_RIVAL_RATIO * worst + epsilon(worst), _RIVAL_NULL)
     has_rival = is_peak[-1] & (null_value[-1] < as_good)
     status = jnp.where(is_resolved, Status.OK, Status.UNRESOLVED)
     is_aliased = any_of((shortlist.has_alias & (null_value < sidelobe))[:-1])

@@ -29,6 +29,9 @@ from jaxdoa.search.charts import Chart
 from jaxdoa.search.mesh import in_blocks
 from jaxdoa.subspace.fit import Subspace
 
+_MAX_UNROLLED_BASIS = 64  # Entries. A larger one's autocorrelation takes too long to compile.
+_SENSORS_FOR_A_TRIAL = 16  # With more, too few trials share the table of ``a aᴴ`` to repay it.
+
 
 class Expansion(NamedTuple):
     """A null spectrum around points, to second order in a chart's steps."""
@@ -108,7 +111,7 @@ class UniformNull(SubspaceNull):
     def sample(self, directions: Array) -> Array:
         """The coefficients are the weighted basis's autocorrelation."""
         (basis, weights, _), last = self.subspace, len(self.subspace.basis) - 1
-        if not is_few(basis) or math.prod(basis.shape[:2]) > 64:
+        if not is_few(basis) or math.prod(basis.shape[:2]) > _MAX_UNROLLED_BASIS:
             return super().sample(directions)
 
         @kernel
@@ -224,7 +227,7 @@ def outer_products(response: Response, directions: Array) -> Array:
 def weighted_outer_products(response: Response, directions: Array, powers: Array) -> Array:
     """``Σ p a aᴴ`` as ``(M, M, B)``, for ``powers (G, B)``."""
     vectors, trials = response.vectors(directions), powers.shape[-1]
-    if len(vectors) > 16 * target.nominal(trials):  # As in `sample_form`.
+    if len(vectors) > _SENSORS_FOR_A_TRIAL * target.nominal(trials):
         weighted = scaled(vectors[:, :, None], powers[None])
         return jnp.einsum("mgb,ng->mnb", weighted, vectors.conj(), precision=HIGHEST)
     packed = jnp.matmul(outer_products(response, directions).T, powers, precision=HIGHEST)
@@ -244,7 +247,7 @@ def sample_form(response: Response, packed: Array, directions: Array) -> Array:
         images = jnp.einsum("mnb,ng->mgb", unpack_hermitian(packed), vectors, precision=HIGHEST)
         return (vectors.conj()[:, :, None] * images).real.sum(0)
 
-    if size <= 16 * trials:  # The table is worth making only if enough trials share it.
+    if size <= _SENSORS_FOR_A_TRIAL * trials:
         return in_blocks(by_table, directions, size * size)
     return in_blocks(by_product, directions, 4 * size * trials)
 

@@ -23,6 +23,9 @@ from jaxdoa.shapes import Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace.normalization import NormalizedCov
 
+# ``tr(loading R⁻¹)`` is about one for each dimension that only the loading fills.
+_MOST_LOADED = 0.4
+
 
 class Subspace(NamedTuple):
     """A signal subspace in whitened coordinates.
@@ -110,7 +113,7 @@ def noise_ceiling(cov: NormalizedCov, is_wanted: Array | None = None) -> tuple[A
     precisions, is_definite = inverse_diagonal(
         matrix, cov.is_valid if is_wanted is None else is_wanted
     )
-    is_regular = is_definite & (total(loading * precisions) < 0.4)
+    is_regular = is_definite & (total(loading * precisions) < _MOST_LOADED)
     return 1 / jnp.where(is_regular[None], precisions, 1), is_regular
 
 

@@ -21,8 +21,10 @@ from jaxdoa.linalg.small import (
 )
 
 ASYMMETRY = 1e-3  # Allows for a matrix that was saved with four digits.
-_DEAD_POWER = 1e-20  # Of the largest. Its reciprocal must not overflow in single precision.
+DEAD_POWER = 1e-20  # Of the largest. Its reciprocal must not overflow in single precision.
 _MAX_LANE_SIZE = 40  # A larger matrix fills the vector registers by itself.
+_MOST_COHERENCE = 1.02  # Squared. It cannot exceed one, but for a matrix's rounded digits.
+_ROUNDING = 8  # Machine epsilons of the largest power, by which a computed R can be asymmetric.
 
 
 class NormalizedCov(NamedTuple):
@@ -44,7 +46,7 @@ class NormalizedCov(NamedTuple):
     @property
     def is_live(self) -> Array:
         """``(M, B)``, false for a sensor with no power."""
-        return self.powers > _DEAD_POWER
+        return self.powers > DEAD_POWER
 
     @property
     def is_valid(self) -> Array:
@@ -77,13 +79,13 @@ def _scale_if_valid(planes: tuple[Array, Array], num_sources: int) -> Array:
         room = powers[:, None] * powers[None] + eps**2
         skew = abs2((real - real.swapaxes(0, 1)) * unit) + abs2((imag + imag.swapaxes(0, 1)) * unit)
         # Written so that a NaN fails.
-        is_sound = abs2(real * unit) + abs2(imag * unit) <= 1.02 * room
-        is_sound &= skew <= ASYMMETRY**2 * room + (8 * eps) ** 2
+        is_sound = abs2(real * unit) + abs2(imag * unit) <= _MOST_COHERENCE * room
+        is_sound &= skew <= ASYMMETRY**2 * room + (_ROUNDING * eps) ** 2
         return total(jnp.where(is_sound & (powers >= -eps)[None], 0, 1).astype(powers.dtype))
 
     @kernel
     def verdict(faults: Array, powers: Array, scale: Array) -> Array:
-        live = total((powers > _DEAD_POWER).astype(scale.dtype))
+        live = total((powers > DEAD_POWER).astype(scale.dtype))
         return jnp.where((total(faults) == 0) & (live > num_sources) & (scale > 0), scale, 0)
 
     scale = kernel(lambda real: largest(diagonal(real)))(planes[0])

@@ -9,6 +9,10 @@ from jax import Array
 
 from jaxdoa.checks import concrete, positive_number, whole_number
 
+_SINGLE_TOLERANCE, _DOUBLE_TOLERANCE = 1e-4, 1e-6  # Far below sampling error, and above rounding.
+# The descents converge about quadratically, and the alternating methods only linearly.
+_DESCENTS, _MAX_DESCENT_STEPS, _MAX_ALTERNATIONS = ("ml", "sbl", "wsf"), 100, 500
+
 
 class Stopping(NamedTuple):
     """Both are data, so that changing them compiles nothing."""
@@ -21,9 +25,9 @@ def checked_stopping(tolerance: Any, max_iterations: Any, dtype: Any, method: st
     """Users' limits, or the defaults for the method and the covariance's precision."""
     is_double = jax.dtypes.canonicalize_dtype(dtype) in (jnp.float64, jnp.complex128)
     if tolerance is None:
-        tolerance = 1e-6 if is_double else 1e-4
+        tolerance = _DOUBLE_TOLERANCE if is_double else _SINGLE_TOLERANCE
     if max_iterations is None:
-        max_iterations = 100 if method in ("ml", "sbl", "wsf") else 500
+        max_iterations = _MAX_DESCENT_STEPS if method in _DESCENTS else _MAX_ALTERNATIONS
     if concrete(max_iterations) is not None:
         max_iterations = np.int32(min(whole_number("max_iterations", max_iterations, 1), 2**31 - 1))
     return Stopping(positive_number("tolerance", tolerance), max_iterations)

@@ -24,6 +24,8 @@ from jaxdoa.subspace.fit import (
 )
 from jaxdoa.subspace.normalization import NormalizedCov
 
+_ROUNDING = 16  # Machine epsilons of a sensor's power. A noise power below that is as good as zero.
+
 
 def phase1(cov: NormalizedCov, num_sources: int) -> Fit:
     """The masked subspace, with the noise powers that it implies."""
@@ -73,5 +75,5 @@ def estimate_noise(cov: NormalizedCov, basis: Array) -> tuple[Array, Array]:
         stand_in = jnp.where(is_regular[None], ceiling, mean_noise(cov, outside, basis.shape[1]))
         return jnp.where(fallback[None], stand_in, noise)
 
-    fallback = least_noise <= 16 * epsilon(least_power) * least_power
+    fallback = least_noise <= _ROUNDING * epsilon(least_power) * least_power
     return if_any(fallback, with_fallback, lambda: noise), fallback

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdoa.likelihood.goodness_of_fit import chi_squared
+from jaxdoa.subspace.normalization import DEAD_POWER
 from jaxdoa.wideband.frames import Analysis, Spectra, gaps_between, module_of
 
 # Frames that overlap by half share a little of their noise, and so do neighbouring bins.
@@ -15,6 +16,12 @@ _HALF_WEIGHT_COHERENCE = 0.03  # Squared. A bin well above it gains nothing by b
 _BINS_OF_A_HUM = 7  # So many of the loudest bins do not set the level of a band.
 # The range of speech lies within the first. The second serves where the source is one tone.
 _FAINT_BESIDE_A_BAND, _FAINT_BESIDE_A_LINE = 1e-4, 1e-7
+_LEAST_FRAMES = 4  # Fewer are coherent whatever they hold, so then the fusion has to judge.
+_LEAST_EXCESS = 0.01  # Over the coherence of noise, so that a silent window still has weights.
+# Bins, and the order of the cut. What leaks in from further off is counted in its own bins already.
+_LEAK_OFFSET, _LEAK_ORDER = 1.2, 8
+_LOWEST_FREQUENCY = 1e-3  # Of a bin. Above zero, so that there is a wavelength.
+_QUANTILES = 9  # Of the distances between sensors, which stand in for every pair.
 
 
 class Bins(NamedTuple):
@@ -45,7 +52,8 @@ def weigh_bins(spectra: Spectra, analysis: Analysis) -> Bins:
     offsets = (moments * scale * coherences.conj()).real.sum((-2, -1)) / (summed + 1e-20)
     centres = analysis.frequencies.astype(summed.dtype)[(None,) * (summed.ndim - 1)]
     spacing = analysis.sample_rate / analysis.frame_size
-    frequencies = xp.clip(centres + spacing * offsets, 1e-3 * spacing, centres[..., -1:] + spacing)
+    limits = _LOWEST_FREQUENCY * spacing, centres[..., -1:] + spacing
+    frequencies = xp.clip(centres + spacing * offsets, *limits)
 
     snapshots = np.maximum(spectra.frames / FRAME_OVERLAP, 1).astype(summed.dtype)
     pairs = xp.maximum(is_live.sum(-1) * (is_live.sum(-1) - 1), 1).astype(summed.dtype)
@@ -53,14 +61,14 @@ def weigh_bins(spectra: Spectra, analysis: Analysis) -> Bins:
     is_plain = statistic > chi_squared(pairs, _PLAIN_DEVIATIONS)
     faint = xp.where(is_plain | (summed == 0), 0, (statistic - pairs) / (2 * pairs) ** 0.5)
     spread = (BIN_OVERLAP * xp.maximum((~is_plain).sum(-1), 1)) ** 0.5
-    # One or two frames are coherent whatever they hold, so then the fusion has to judge.
-    are_all_detected = (faint.sum(-1) > _PLAIN_DEVIATIONS * spread) | (spectra.frames < 4)
+    is_short = spectra.frames < _LEAST_FRAMES
+    are_all_detected = (faint.sum(-1) > _PLAIN_DEVIATIONS * spread) | is_short
     has_signal = is_plain.any(-1) | are_all_detected
 
-    excess = xp.maximum(statistic / pairs - 1, 0.01) / snapshots[..., None]
+    excess = xp.maximum(statistic / pairs - 1, _LEAST_EXCESS) / snapshots[..., None]
     is_used = (is_plain | (are_all_detected | ~has_signal)[..., None]) & (summed > 0)
-    # What has leaked in from a strong line is counted once already, in that line's own bins.
-    reliability = is_used * excess / (excess + _HALF_WEIGHT_COHERENCE) / (1 + (offsets / 1.2) ** 8)
+    leakage = (offsets / _LEAK_OFFSET) ** _LEAK_ORDER
+    reliability = is_used * excess / (excess + _HALF_WEIGHT_COHERENCE) / (1 + leakage)
     covariances = (
         spectra.products / np.maximum(spectra.frames, 1).astype(summed.dtype)[..., None, None, None]
     )
@@ -79,7 +87,7 @@ def coherences_of(covariances: Any) -> Any:
 def _normalizing(powers: Any) -> tuple[Any, Any]:
     """Which sensors are live, and the factors that turn covariances into `coherences_of`."""
     xp = module_of(powers)
-    is_live = powers > 1e-20 * powers.max(-1, keepdims=True)
+    is_live = powers > DEAD_POWER * powers.max(-1, keepdims=True)
     inverse_root = xp.where(is_live, xp.where(is_live, powers, 1) ** -0.5, 0)
     scale = inverse_root[..., None] * inverse_root[..., None, :]
     is_diagonal = np.eye(scale.shape[-1], dtype=bool)[(None,) * (scale.ndim - 2)]
@@ -103,6 +111,6 @@ def directivity(analysis: Analysis, frequencies: Any) -> Any:
     """From 0 where the array is too small to tell a source from a diffuse field, up to 1."""
     xp = module_of(frequencies)
     gaps = gaps_between(analysis.delays)[np.triu_indices(len(analysis.delays), 1)]
-    gaps = module_of(gaps).quantile(gaps, np.linspace(0, 1, 9)).astype(frequencies.dtype)
+    gaps = module_of(gaps).quantile(gaps, np.linspace(0, 1, _QUANTILES)).astype(frequencies.dtype)
     turns = 2 * frequencies[..., None] * gaps[(None,) * frequencies.ndim]
     return xp.maximum(1 - (xp.sinc(turns) ** 2).mean(-1), 1e-6)

@@ -17,6 +17,7 @@ FRAMES_IN_A_CELL = 4  # Enough to show a rank of one, and still within a syllabl
 
 _KEPT_SHARE = 1 / 3  # Of each bin's cells: those nearest to rank one.
 _MAX_VALUES = 2**15  # Cells times sensors.
+_LEAST_CELLS = 2048  # That a large array keeps all the same, so that each source has its share.
 
 
 class TimeFrequencyCells(NamedTuple):
@@ -29,7 +30,8 @@ class TimeFrequencyCells(NamedTuple):
 def stride_for(analysis: Analysis, num_samples: int) -> int:
     """Keep one cell in so many, so that memory does not grow with a window's length."""
     cells = len(analysis.bins) * analysis.count_frames(num_samples) / FRAMES_IN_A_CELL
-    return max(1, math.ceil(cells * _KEPT_SHARE / max(2048, _MAX_VALUES // len(analysis.delays))))
+    most = max(_LEAST_CELLS, _MAX_VALUES // len(analysis.delays))
+    return max(1, math.ceil(cells * _KEPT_SHARE / most))
 
 
 def purest_cells(values: np.ndarray, stride: int) -> TimeFrequencyCells:

@@ -22,6 +22,7 @@ _ABSURD_ALIASING = 100
 _NO_DELAY, _LITTLE_DELAY = 0.02, 0.25
 # Of the diffuse field's power. A talker is often in front of an array, but seldom above one.
 _LEAST_AHEAD, _LEAST_OVERHEAD = 0.1, 1.0
+_RIDGE = 0.01  # Where the array cannot tell a source from a diffuse field, the source wins.
 
 
 class Pairs(NamedTuple):
@@ -91,8 +92,7 @@ def is_diffuse(pairs: Pairs, is_level: bool) -> Any:
 
     seen, field = (x[..., None, :, :] for x in (pairs.coherences, pairs.diffuse))
     of_wave, of_field, shared = mean(seen, pairs.waves), mean(seen, field), mean(pairs.waves, field)
-    # Where the array is too small to tell the two apart, the ridge lets the source have it.
-    direct = of_wave * (mean(field, field) + 0.01) - of_field * shared
+    direct = of_wave * (mean(field, field) + _RIDGE) - of_field * shared
     is_faint = direct < (_LEAST_OVERHEAD if is_level else _LEAST_AHEAD) * (
         of_field - of_wave * shared
     )

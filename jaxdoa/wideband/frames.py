@@ -18,12 +18,18 @@ from jaxdoa.linalg.gram import gram
 from jaxdoa.linalg.square_roots import safe_sqrt
 from jaxdoa.search.region import AliasingWarning
 
-_MAX_FRAME_SIZE = 2**16
+_MAX_FRAME_SIZE = 2**16  # Bounds the memory that the bins take.
 _LEAST_FRAME_SIZE = 8  # A shorter frame has hardly a bin between zero and its top.
 _TOP_BIN = 48  # At least, so that a bin is narrow beside its frequency; twice that with no band.
 _CROSSINGS = 8  # Of the array in a frame, so that a delay between sensors is nearly a pure phase.
 _MAX_SPECTRAL_VALUES = 2**23  # Bins times sensors squared.
 HIGHEST_SHARE = 0.47  # Of the sample rate: above it, the converters' filters differ.
+# The default band is the two octaves below aliasing, where the beams are narrowest. It stops just
+# short of that, so that rounding cannot add a bin there, and well short of the converters' filters.
+_DEFAULT_RATIO, _SHORT_OF_ALIASING, _DEFAULT_SHARE = 4, 0.9995, 0.45
+_NARROW_RATIO = 1.5  # Of a band's ends. In a wider band, the aliases do not add up.
+_LENGTHS_IN_A_WINDOW = 4.5  # Which make eight frames, as they overlap by half.
+_LEAST_CROSSINGS = 4  # Of the array in a frame, for which fewer frames are worth it.
 
 
 class Analysis(NamedTuple):
@@ -122,15 +128,15 @@ def _checked_band(
         )
     aliasing = math.inf if gaps is None else _aliasing(gaps)
     if band is None:
-        top = HIGHEST_SHARE * rate if is_whole else min(0.9995 * aliasing, 0.45 * rate)
-        band = (0 if is_whole else top / 4, top)
+        top = min(_SHORT_OF_ALIASING * aliasing, _DEFAULT_SHARE * rate)
+        band = (0, HIGHEST_SHARE * rate) if is_whole else (top / _DEFAULT_RATIO, top)
     if np.shape(band) != (2,) or not 0 <= band[0] < band[1] <= rate / 2:
         raise ValueError(
             f"the band is {band}; pass (low, high) in hertz, ascending from 0 to at most "
             f"{rate / 2:g}, which is half the sample rate"
         )
     low, high = band
-    if low > aliasing and high < 1.5 * low:  # In a wider band, the aliases do not add up.
+    if low > aliasing and high < _NARROW_RATIO * low:
         warnings.warn(
             f"the whole band is above {aliasing:.4g} Hz, where neighbouring sensors alias; "
             "lower it, and check that positions are in metres",
@@ -171,7 +177,8 @@ def _aliasing(gaps: Any) -> Any:
 
 def _fitted_frame(wanted: float, crossing: float, num_samples: int) -> int:
     """A power of two, or less in a short window: eight frames, or three for a slow wave."""
-    most = max(num_samples / 4.5, min(4 * crossing, num_samples / 2), _LEAST_FRAME_SIZE)
+    for_slow_wave = min(_LEAST_CROSSINGS * crossing, num_samples / 2)
+    most = max(num_samples / _LENGTHS_IN_A_WINDOW, for_slow_wave, _LEAST_FRAME_SIZE)
     return min(2 ** math.ceil(math.log2(wanted)), _MAX_FRAME_SIZE, 2 * int(most / 2))
 
 

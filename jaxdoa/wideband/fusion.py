@@ -45,6 +45,10 @@ _SAME_AZIMUTH = math.radians(10)  # An echo off a level floor keeps it, to withi
 _ECHO_NULL = 0.5  # Of the fused null. A source whose null is as deep as this is no echo.
 _RIVAL_SHARE = 0.97  # Of the last source's height.
 _BANDS = 8  # Groups of bins, whose disagreement shows errors that neighbouring bins share.
+_PURE_NULL = _PRESENT_NULL / 4  # In a cell that holds one source, its null is deeper than in a bin.
+# A lone source must be present in more bins than by chance: by so many standard deviations, but by
+# a share within these limits, which many bins or few would make too small or impossible.
+_LONE_DEVIATIONS, _LONE_MARGINS = 4, (0.15, 0.4)
 
 
 class BinSubspaces(NamedTuple):
@@ -218,8 +222,7 @@ def _echoes_last(chart: Chart, best: Minima) -> Minima:
     is_echo = (is_in_line & is_earlier).any(0) & (best.null_value > _ECHO_NULL) & chart.is_level
     is_peak = best.is_peak & ~is_echo
     marked = Minima.of(best.points, best.flattest, best.null_value, is_peak, best.has_alias)
-    places = ranks(jnp.where(is_peak, best.null_value, best.null_value + 1e3))
-    return Minima(take_ranked(marked.rows, places, len(azimuths)))
+    return Minima(take_ranked(marked.rows, ranks(marked.sort_key), len(azimuths)))
 
 
 def _status(mesh: Mesh, null: FusedNull, best: Minima, null_values: Array, count: int) -> Array:
@@ -228,15 +231,15 @@ def _status(mesh: Mesh, null: FusedNull, best: Minima, null_values: Array, count
     own = null_values[:count]
     least: Array | float
     if rank < count:  # Each cell holds one source.
-        is_present, least = own < _PRESENT_NULL / 4, _SHARE_OF_CELLS / count
+        is_present, least = own < _PURE_NULL, _SHARE_OF_CELLS / count
     elif null.noise_dimension == 1 < count:
         is_present, least = own < _CHANCE_NULL, _SHARE_AGAINST_CHANCE
     elif count == 1:
         chance = (
             _LONE_NULL * null.noise_dimension / (null.noise_dimension + 1)
         ) ** null.noise_dimension
-        luck = 4 * jnp.sqrt(BIN_OVERLAP * chance * abs2(shares).sum())
-        is_present, least = own < _LONE_NULL, chance + jnp.clip(luck, 0.15, 0.4)
+        luck = _LONE_DEVIATIONS * jnp.sqrt(BIN_OVERLAP * chance * abs2(shares).sum())
+        is_present, least = own < _LONE_NULL, chance + jnp.clip(luck, *_LONE_MARGINS)
     else:
         is_present, least = own < _PRESENT_NULL, _SHARE_OF_BINS / count
     # A bin speaks for as many sources as it holds: those that it is nearest to.

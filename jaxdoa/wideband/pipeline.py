@@ -21,6 +21,8 @@ METHODS = (*DIRECT, *ITERATIVE)
 
 _HANN_SPREAD = 1 / 3  # The variance, in bins squared, of the frequencies that one bin takes in.
 _SPREAD_MARGIN = 2  # A bin that holds two lines is wider than one that holds noise.
+_FEW_VALUES = 2**17  # For so few bins, the tuned solver would save less than it takes to compile.
+_SNR_LIMITS = 1e-3, 1e12  # They keep a bin's variance finite and above zero.
 
 
 class Located(NamedTuple):
@@ -46,15 +48,14 @@ def fit_bins(
     covariances, stopping = bins.covariances, None
     if one_of("for wideband recordings, method", method, METHODS) in ITERATIVE:
         stopping = checked_stopping(None, None, covariances.dtype, method)
-    # For a recording's few hundred bins, the tuned solver would save less than it takes to compile.
-    eigensolver = "platform" if covariances.size < 2**17 and not is_repeated else "auto"
+    eigensolver = "platform" if covariances.size < _FEW_VALUES and not is_repeated else "auto"
     fit = fit_subspace(covariances, stopping, num_sources, method, eigensolver)
 
     xp, size = module_of(covariances), covariances.shape[-1]
     noise = xp.nan_to_num(xp.asarray(fit.noise))
     powers = xp.nan_to_num(xp.einsum("...mm->...m", covariances).real)
     ratios = xp.where(noise > 0, powers / xp.where(noise > 0, noise, 1) - 1, 0)
-    snr = xp.clip(ratios.sum(-1) / num_sources, 1e-3, 1e12)
+    snr = xp.clip(ratios.sum(-1) / num_sources, *_SNR_LIMITS)
     variances = size / (size - num_sources) * (1 + 1 / snr) / (snr * bins.snapshots[..., None])
     ranks = _signal_ranks(covariances, fit, analysis)
     return fit, BinSubspaces(

@@ -13,6 +13,10 @@ _LIVE_BINS_BY_SENSORS = 512
 _LIVE_WAVELENGTHS = {1: 8.0, 2: 2.75}  # Across the array, by the number of angles.
 _MAX_WORK = 2**29  # Points times sensors times bins: a second or two.
 _LEAST_SHARE = 1e-4  # Of the best bin's weight.
+# About a grid's points: for each wavelength of a ring, and each square wavelength for two angles.
+_POINTS_ON_A_RING, _POINTS_ON_A_SPHERE = 75, 160
+_LEAST_BAND = 1.1  # Times the lowest frequency with a signal: a few bins.
+_LEAST_PADDED = 32  # Fewer bins would save no time, and each count is a program to compile.
 
 
 def most_bins(num_sensors: int, is_live: bool) -> int:
@@ -32,8 +36,10 @@ def live_band(delays: np.ndarray, num_angles: int, rate: float) -> tuple[float, 
 def highest_affordable(analysis: Analysis, num_angles: int, count: int) -> float:
     """The frequency, in hertz, up to which ``count`` bins can be searched."""
     points = _MAX_WORK / (len(analysis.delays) * count)
-    widest = points / 75 if num_angles == 1 else math.sqrt(points / 160)  # wavelengths
-    return widest / gaps_between(analysis.delays).max()
+    wavelengths = (
+        points / _POINTS_ON_A_RING if num_angles == 1 else math.sqrt(points / _POINTS_ON_A_SPHERE)
+    )
+    return wavelengths / gaps_between(analysis.delays).max()
 
 
 def affordable(bins: Bins, analysis: Analysis, num_angles: int, count: int) -> Bins:
@@ -44,7 +50,7 @@ def affordable(bins: Bins, analysis: Analysis, num_angles: int, count: int) -> B
     highest = highest_affordable(analysis, num_angles, count)
     is_used = bins.weights > _LEAST_SHARE * bins.weights.max(-1, keepdims=True)
     lowest = np.where(is_used, bins.frequencies, np.inf).min(-1, keepdims=True)
-    is_used &= bins.frequencies <= np.maximum(highest, 1.1 * lowest)
+    is_used &= bins.frequencies <= np.maximum(highest, _LEAST_BAND * lowest)
     return bins._replace(weights=np.where(is_used, bins.weights, 0))
 
 
@@ -63,5 +69,5 @@ def heaviest(bins: Bins, analysis: Analysis, num_angles: int, most: int) -> Bins
 
 
 def padded_count(count: int) -> int:
-    """The next power of two, from 32 on."""
-    return max(32, 2 ** math.ceil(math.log2(max(count, 1))))
+    """The next power of two, so that windows share a few programs."""
+    return max(_LEAST_PADDED, 2 ** math.ceil(math.log2(max(count, 1))))

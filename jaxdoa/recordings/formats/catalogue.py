@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdoa.files.positions import MAX_SENSORS
 from jaxdoa.files.text import parse_number
 from jaxdoa.recordings.formats.stored import Stored
 
@@ -79,7 +80,8 @@ def choose(
 
 
 def _is_large(shape: tuple[int, ...]) -> bool:
-    return math.prod(shape) > 3 * max(shape) or max(shape) > 1024
+    """Whether it is too large to be a table of positions."""
+    return math.prod(shape) > 3 * max(shape) or max(shape) > MAX_SENSORS
 
 
 def _setting(

@@ -9,6 +9,8 @@ from jaxdoa.files.phasors import cartesian
 from jaxdoa.files.table import Column, Table, read_table
 from jaxdoa.recordings.formats.stored import Stored, in_memory
 
+_GAP = 2.5  # Median steps. Times that were rounded to a few digits can be two apart.
+
 
 def open_csv(path: Path) -> Stored:
     """A table of samples. A header may mark columns as real and imaginary parts, or as time."""
@@ -30,7 +32,7 @@ def _rate(table: Table, times: Column, notes: list[str]) -> float | None:
     steps = np.diff(table.reals([times])[:, 0]) * unit.size
     if not len(steps) or steps.min() <= 0:
         return None
-    if steps.max() > 2.5 * np.median(steps):
+    if steps.max() > _GAP * np.median(steps):
         notes.append(f"the times in {table.path} have gaps, which were passed over")
-        steps = steps[steps <= 2.5 * np.median(steps)]
+        steps = steps[steps <= _GAP * np.median(steps)]
     return float(f"{1 / steps.mean():.6g}")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdoa.arrays.layout import STRAIGHTNESS
 from jaxdoa.recordings.formats.naming import shell_order
 from jaxdoa.recordings.formats.raw import Encoding, samples_at
 from jaxdoa.recordings.formats.sigmf_files import Member, find_members
@@ -218,7 +219,7 @@ def _mounting(
     azimuth = aperture.get("azimuth", fields.get("spatial:aperture_azimuth"))
     elevation, roll = aperture.get("elevation", 0), fields.get("spatial:aperture_rotation", 0)
     bearing = (azimuth, elevation, roll) if azimuth is not None or elevation or roll else None
-    if positions is None or np.linalg.matrix_rank(positions - positions[0], rtol=1e-3) < 2:
+    if positions is None or np.linalg.matrix_rank(positions - positions[0], rtol=STRAIGHTNESS) < 2:
         return Mounting(samples, positions, boresight, bearing, False)
     points = np.vstack([positions, boresight])
     # Rolled right-handedly about the boresight, then raised, then turned to its azimuth.

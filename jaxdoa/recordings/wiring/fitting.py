@@ -14,6 +14,10 @@ REACH = 1.05  # The longest direction, which allows for an error in the speed.
 
 _STEPS = 8  # Gauss-Newton steps from a point of the grid, which is already near.
 _LONGEST_STEP = 0.25  # Beamwidths.
+_DELAYS_IN_A_PERIOD = 8  # Close enough for Gauss-Newton steps to finish the job.
+_DELAY_PENALTY = 0.05  # At the longest. A tone fits as well a period later, so the shortest wins.
+_LEAST_ROOM = 1e-3  # Of a steering vector's power. With less left, it is a source already found.
+_STEP_RIDGE, _GRAM_RIDGE = 1e-4, 1e-6  # Relative. They keep two sources that meet solvable.
 
 
 class Versions(NamedTuple):
@@ -86,7 +90,7 @@ def scan_grid(versions: Versions, grid: np.ndarray) -> np.ndarray:
             basis = np.linalg.qr(versions.steering(others, np.zeros(count)))[0]
             signals = signals - basis @ (basis.conj().mT @ signals)
             room = lengths - projected_power(basis)
-        gains = (projected_power(signals) / np.maximum(room, 1e-3 * lengths + 1e-30)).sum(0)
+        gains = (projected_power(signals) / np.maximum(room, _LEAST_ROOM * lengths + 1e-30)).sum(0)
         directions = np.concatenate([others, grid[gains.argmax(1), None]], axis=1)
     return directions
 
@@ -97,10 +101,10 @@ def best_delays(versions: Versions, directions: np.ndarray, longest: float) -> n
     loads = _pseudoinverse(others.steering(directions, zero)) @ others.signals
     expected = versions.steering(directions, zero) @ loads
     agreement = np.einsum("hfml,hfml,hm->hf", expected.conj(), versions.signals, versions.is_late)
-    delays = np.linspace(-longest, longest, 2 * math.ceil(8 * longest) + 1)
+    delays = np.linspace(-longest, longest, 2 * math.ceil(_DELAYS_IN_A_PERIOD * longest) + 1)
     scores = (agreement @ np.exp(2j * np.pi * np.outer(versions.ratios, delays))).real
-    # A tone fits as well a period later, so the shortest is preferred.
-    return delays[(scores * (1 - 0.05 * abs(delays) / longest)).argmax(1)] * versions.is_late.any(1)
+    scores *= 1 - _DELAY_PENALTY * abs(delays) / longest
+    return delays[scores.argmax(1)] * versions.is_late.any(1)
 
 
 def fit_waves(versions: Versions, directions: np.ndarray, delays: np.ndarray) -> WaveFit:
@@ -146,7 +150,7 @@ def _misfit_and_step(
     slopes = slopes.reshape(*fitted.shape[:3], -1) * (2j * np.pi * versions.ratios[:, None, None])
     slopes = (slopes - steering @ (inverse @ slopes)).reshape(*residual.shape, -1)
     curvature = (slopes.conj().mT @ slopes).real
-    ridge = 1e-4 * np.trace(curvature, axis1=1, axis2=2) + 1e-30
+    ridge = _STEP_RIDGE * np.trace(curvature, axis1=1, axis2=2) + 1e-30
     curvature += ridge[:, None, None] * np.eye(curvature.shape[-1])
     step = np.linalg.solve(curvature, (slopes.conj().mT @ residual[..., None]).real)[..., 0]
     return (abs(residual) ** 2).sum(1), step
@@ -154,7 +158,7 @@ def _misfit_and_step(
 
 def _pseudoinverse(steering: np.ndarray) -> np.ndarray:
     gram = steering.conj().mT @ steering
-    ridge = 1e-6 * gram[..., :1, :1].real + 1e-30
+    ridge = _GRAM_RIDGE * gram[..., :1, :1].real + 1e-30
     if steering.shape[-1] == 1:
         return steering.conj().mT / (gram + ridge)
     return np.linalg.inv(gram + ridge * np.eye(gram.shape[-1])) @ steering.conj().mT

@@ -12,6 +12,8 @@ _REFERENCES = 4  # Channels to compare each with, so that one faulty one is outn
 _LEAST_SAMPLES = 64  # In fewer, a correlation peaks anywhere by chance.
 _CLEAR_PEAK = 1.2  # Times the correlation with no lag, and at any lag as far from the peak.
 _CHANCE_PEAK = 6.0  # Standard deviations of a correlation in noise.
+_LEAST_CROSSINGS = 8  # Of the array. In a shorter stretch, no lag stands clear of a wave's own.
+_PADDING = 1.5  # So that lags of up to half the length do not wrap round.
 
 
 def late_channels(samples: np.ndarray, live: np.ndarray, crossing: float) -> list[Miswiring]:
@@ -20,9 +22,9 @@ def late_channels(samples: np.ndarray, live: np.ndarray, crossing: float) -> lis
     ``crossing`` is the most samples by which a wave can reach one sensor before another.
     """
     samples, length = np.nan_to_num(samples[live], posinf=0, neginf=0), samples.shape[1]
-    if len(live) < 3 or length < max(_LEAST_SAMPLES, 8 * crossing):
+    if len(live) < 3 or length < max(_LEAST_SAMPLES, _LEAST_CROSSINGS * crossing):
         return []
-    padded = 2 ** int(np.ceil(np.log2(1.5 * length)))
+    padded = 2 ** int(np.ceil(np.log2(_PADDING * length)))
     is_real = np.isrealobj(samples)
     forward, back = (np.fft.rfft, np.fft.irfft) if is_real else (np.fft.fft, np.fft.ifft)
     spectra = forward(samples - samples.mean(1, keepdims=True), padded)

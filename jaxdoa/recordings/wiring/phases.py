@@ -31,9 +31,13 @@ _MAX_ALTERNATIVES = 4  # As many as one warning can usefully list.
 # What keeps the work to a few hundredths of a second.
 _MAX_SUSPECTS = 8  # The sensors that fit worst.
 _MAX_SCANNED_SENSORS = 12  # Among more, one fault leaves the peaks where they were.
+# These keep the check to a small part of an estimate's time.
 _MAX_BINS, _MAX_SCANNED_BINS = 48, 12
 _MAX_POINTS = 4000
 _POINTS_IN_A_BEAM = (3, 8)  # The fewest that find a peak, and the most that are of use.
+_LEAST_EXTENT = FLATNESS / 10  # Of the longest axis. Along a shorter one, phases hardly differ.
+# However wide the array, the bins up to so many times the lowest strong one's frequency are kept.
+_STRONG_BIN, _LEAST_BAND = 0.1, 1.5
 
 
 class Observation(NamedTuple):
@@ -122,15 +126,15 @@ def _is_no_misplacement(seen: Observation, amounts: np.ndarray) -> np.ndarray:
 def _principal_axes(positions: np.ndarray) -> np.ndarray:
     """``(3, D)``, along which the array has any extent to speak of."""
     _, extents, axes = np.linalg.svd(positions - positions.mean(0), full_matrices=False)
-    return axes[extents > FLATNESS / 10 * extents[0]].T
+    return axes[extents > _LEAST_EXTENT * extents[0]].T
 
 
 def _in_few_bins(seen: Observation) -> Observation:
     """Bins that stand for equal shares of the weight, of those that a modest grid can search."""
     dimensions, aperture = seen.positions.shape[1], np.ptp(seen.positions, axis=0).max()
     highest = _finest_grid(dimensions) / (_POINTS_IN_A_BEAM[0] * aperture)
-    lowest = seen.frequencies[seen.weights > 0.1 * seen.weights.max()].min()
-    weights = np.where(seen.frequencies <= max(highest, 1.5 * lowest), seen.weights, 0)
+    lowest = seen.frequencies[seen.weights > _STRONG_BIN * seen.weights.max()].min()
+    weights = np.where(seen.frequencies <= max(highest, _LEAST_BAND * lowest), seen.weights, 0)
     chosen, counts = np.unique(_spread(weights, _MAX_BINS), return_counts=True)
     return seen._replace(
         covariances=seen.covariances[chosen],
