@@ -209,44 +209,37 @@ def _draw_map(
             [region.span[0] + (found[:, 0] - region.span[0]) % 360, found[:, 1]]
         )
     axes.plot(*place(*found.T), "o", mfc="none", mec="white", markersize=16)
-    around = np.exp(2j * np.pi * np.linspace(0, 1, 49))
     for point, errors, label in zip(found, np.minimum(std, [180, high - low]), labels, strict=True):
-        ellipse = (
-            point[0] + errors[0] * around.real,
-            np.clip(point[1] + errors[1] * around.imag, low, high),
-        )
-        axes.plot(*place(*ellipse), color=COLOURS[5], lw=1)
+        axes.plot(*place(*_ellipse(point, errors, low, high)), color=COLOURS[5], lw=1)
         box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1}
-        axes.annotate(
-            label,
-            place(*point),
-            (0, 12),
-            textcoords="offset points",
-            ha="center",
-            fontsize=8,
-            bbox=box,
-        )
-    if not is_polar:
-        axes.set(
-            xlabel=angle_label(region, compass),
-            ylabel=second_label(region),
-            xlim=region.span,
-            ylim=(low, high),
-        )
-        return
-    rings = (
-        (np.array([1, 2]) / 3 * high, "{:.2g}")
-        if region.max_slowness
-        else (np.array([60, 30]), "{}°")
-    )
-    axes.set_rgrids(
-        place(0, rings[0])[1], map(rings[1].format, rings[0]), angle=67.5, color="white"
-    )
+        style = {"textcoords": "offset points", "ha": "center", "fontsize": 8, "bbox": box}
+        axes.annotate(label, place(*point), (0, 12), **style)
+    if is_polar:
+        _label_polar(axes, region, compass)
+    else:
+        axes.set(xlabel=angle_label(region, compass), ylabel=second_label(region))
+        axes.set(xlim=region.span, ylim=(low, high))
+
+
+def _ellipse(centre: np.ndarray, radii: np.ndarray, low: float, high: float) -> tuple[Any, Any]:
+    """Its second coordinate is kept within the limits."""
+    around = np.exp(2j * np.pi * np.linspace(0, 1, 49))
+    second = np.clip(centre[1] + radii[1] * around.imag, low, high)
+    return centre[0] + radii[0] * around.real, second
+
+
+def _label_polar(axes: Any, region: Region, compass: bool) -> None:
+    if region.max_slowness:
+        rim = second_range(region)[1]
+        radii = np.array([1, 2]) / 3 * rim
+        labels = [f"{slowness:.2g}" for slowness in radii]
+    else:  # The zenith is at the centre.
+        rim, radii, labels = 90, np.array([30, 60]), ["60°", "30°"]
+    axes.set_rgrids(radii, labels, angle=67.5, color="white")
     if compass:
         axes.set(theta_zero_location="N", theta_direction=-1)
     around_it = "Bearing, clockwise from north" if compass else "Azimuth, counter-clockwise from +x"
-    caption = f"{around_it}; rings of {second_label(region).lower()}"
-    axes.set(ylim=(0, high if region.max_slowness else 90), xlabel=caption)
+    axes.set(ylim=(0, rim), xlabel=f"{around_it}; rings of {second_label(region).lower()}")
     axes.grid(alpha=0.3)
 
 

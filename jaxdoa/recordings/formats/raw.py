@@ -27,9 +27,12 @@ class Encoding(NamedTuple):
         if self.part == "V3":  # They become the high bytes of 32-bit integers.
             stored = np.pad(stored.view("u1").reshape(-1, 3), ((0, 0), (1, 0))).view("<i4").ravel()
         real = np.promote_types(stored.dtype, "f4").newbyteorder("=")
-        values = stored.astype(real, copy=False)
-        if self.zero or self.scale != 1:
-            values = (values - self.zero) * self.scale
+        if self.zero or self.scale != 1:  # With no array in between, which a radio has no time for.
+            values = np.subtract(stored, self.zero, dtype=real)
+            if self.scale != 1:
+                values *= self.scale
+        else:
+            values = stored.astype(real, copy=False)
         return values.view(np.promote_types(real, "c8")) if self.parts == 2 else values
 
 

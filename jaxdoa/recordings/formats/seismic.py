@@ -18,6 +18,7 @@ _SAME_RATE = 1e-3  # Digitisers of one nominal rate are far closer than this.
 _MAX_RATIO = 1000  # Of two stations' rates.
 _MAX_NOTES = 8
 _COMPARED_SAMPLES = 4096  # Of an overlap.
+_ROUNDING = 1e-3  # Of a sample, so that a time's last digit does not lose the last one.
 
 
 class _Piece(NamedTuple):
@@ -44,16 +45,8 @@ def open_seismic(paths: Sequence[Path], kinds: Sequence[str], variable: str | No
         )
     by_station = [[piece for piece in pieces if piece.code == code] for code in codes]
     rate, notes = _common_rate(pieces)
-    starts = [min(piece.stats.starttime for piece in own) for own in by_station]
-    ends = [max(piece.stats.endtime for piece in own) for own in by_station]
-    start, count = max(starts), math.floor((min(ends) - max(starts)) * rate + 1e-3) + 1
-    if count < 1:
-        raise ValueError(f"the stations in {paths[0]} and beside it cover no time in common")
-    if (max(starts) - min(starts)) * rate > NEGLIGIBLE_SHIFT or (max(ends) - min(ends)) * rate > 1:
-        notes.append(
-            f"the stations start or end apart; times count from {start}, when "
-            f"{codes[starts.index(start)]} starts, and {count / rate:g} s are shared"
-        )
+    start, count, of_span = _common_span(paths[0], by_station, rate)
+    notes += of_span
     breaks = [x for own in by_station for x in _breaks(own, start, rate, count)]
     notes += [note for _, note in breaks[:_MAX_NOTES]]
     notes += [f"there are {len(breaks) - _MAX_NOTES} more gaps"] * (len(breaks) > _MAX_NOTES)
@@ -119,6 +112,23 @@ def _common_rate(pieces: list[_Piece]) -> tuple[float, list[str]]:
     rate = alike[len(alike) // 2]
     note = f"stations with up to {rates[-1]:g} samples a second were resampled to {rate:g}"
     return rate, [note] * (len(alike) < len(rates))
+
+
+def _common_span(
+    path: Path, by_station: list[list[_Piece]], rate: float
+) -> tuple[Any, int, list[str]]:
+    """When the last station starts, and how many samples follow until the first one ends."""
+    starts = [min(piece.stats.starttime for piece in own) for own in by_station]
+    ends = [max(piece.stats.endtime for piece in own) for own in by_station]
+    start, count = max(starts), math.floor((min(ends) - max(starts)) * rate + _ROUNDING) + 1
+    if count < 1:
+        raise ValueError(f"the stations in {path} and beside it cover no time in common")
+    note = (
+        f"the stations start or end apart; times count from {start}, when "
+        f"{by_station[starts.index(start)][0].code} starts, and {count / rate:g} s are shared"
+    )
+    differ = (start - min(starts)) * rate > NEGLIGIBLE_SHIFT or (max(ends) - min(ends)) * rate > 1
+    return start, count, [note] * differ
 
 
 def _one_component(
