@@ -37,6 +37,7 @@ def users_folder(among_samples, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("code", examples("python"))
+@pytest.mark.lengthy
 def test_python_examples(code, users_folder, capsys):
     exec(re.sub(r"trials=\d+", "trials=2", code), {})
     printed = capsys.readouterr().out
@@ -45,6 +46,7 @@ def test_python_examples(code, users_folder, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("block", examples("sh"))
+@pytest.mark.lengthy
 def test_command_examples(block, users_folder, monkeypatch):
     for line in block.splitlines():
         program, *arguments = shlex.split(line, comments=True)

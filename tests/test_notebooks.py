@@ -30,6 +30,7 @@ def test_quick_start():
     assert run("quick_start")["rmse"] == pytest.approx(0.218, rel=0.05)
 
 
+@pytest.mark.lengthy
 def test_reproduce_paper():
     shown = run("reproduce_paper", TRIALS=10, DRAWS=2)
     assert shown["first"].column("phase 2")[4] < 0.5 < 5 < shown["first"].column("MUSIC")[4]
@@ -37,6 +38,7 @@ def test_reproduce_paper():
     assert len(shown["times"]) == 5 and all(row["batched_us"] > 0 for row in shown["times"])
 
 
+@pytest.mark.lengthy
 def test_descend():
     shown = run("descend", TRIALS=15)
     assert shown["errors"][1] < 0.85 * shown["errors"][0] and shown["costs"][1] < shown["costs"][0]
@@ -45,6 +47,7 @@ def test_descend():
     assert shown["placing"][1] < 0.9 * shown["placing"][0]
 
 
+@pytest.mark.lengthy
 def test_imperfect_array():
     shown = run("imperfect_array", TRAINING=15, TRIALS=15)
     assert shown["gain_error"] < 0.03 and shown["position_error"] < 0.005
@@ -55,6 +58,7 @@ def test_imperfect_array():
         shown["calibrate"](shown["pilots"][:1], shown["nominal"], [[-50]], ("phases", "positions"))
 
 
+@pytest.mark.lengthy
 def test_file_to_bearing():
     shown = run("file_to_bearing")
     assert shown["found"].ok and shown["found"].noise.argmax() == 3

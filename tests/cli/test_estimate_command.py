@@ -146,6 +146,7 @@ def test_bad_input_gets_one_line(content, options, message, capture, capsys, mon
     assert message in printed.err and printed.err.count("\n") == 1
 
 
+@pytest.mark.lengthy
 def test_a_table_of_measured_responses(run, tmp_path):
     circle, angles, rng = (
         jaxdoa.uca(5, 0.35).positions,

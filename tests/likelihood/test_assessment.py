@@ -17,6 +17,7 @@ ARRAY = jaxdoa.ula(8)
         (jaxdoa.uca(3, 0.25).positions, 1, ("phase2",)),
     ],
 )
+@pytest.mark.lengthy
 def test_ok_is_a_promise_on_random_scenes(positions, count, methods):
     array, rng = jaxdoa.SensorArray(positions), np.random.default_rng(0)
     covariances, truth = reference.random_scenes(rng, positions, count, 3000)

@@ -64,6 +64,7 @@ def test_the_likelihood_is_the_textbook_one(x64):
     np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
+@pytest.mark.lengthy
 def test_a_line_search_optimizer_reaches_the_maximum_likelihood_estimate():
     covariance = example1(0, trials=1)[0]
     best = jaxdoa.estimate(covariance, ARRAY, 2, "ml")

@@ -17,9 +17,8 @@ def share_missed(array, positions, limits, count, snr):
     return reference.missed(covariances, respond, truth, snr, result).mean()
 
 
-@pytest.mark.parametrize(
-    ("count", "limit"), [(4, 0.03), pytest.param(6, 0.05, marks=pytest.mark.lengthy)]
-)
+@pytest.mark.parametrize(("count", "limit"), [(4, 0.03), (6, 0.05)])
+@pytest.mark.lengthy
 def test_on_a_sparse_line(count, limit):
     for snr in (0, 20):
         assert share_missed(jaxdoa.SensorArray(SPARSE), SPARSE, [(-60, 60)], count, snr) <= limit

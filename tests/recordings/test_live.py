@@ -102,6 +102,30 @@ def test_nothing_compiles_after_the_first_window_whatever_comes(compilations):
     assert not found[1].track_ids.any() and found[-1].track_ids.tolist() == [2, 1]
 
 
+@pytest.mark.lengthy
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("kind", "sources"), [("sound", 2), ("sound", "auto"), ("radio", "auto")])
+def test_nor_for_sound_or_a_number_of_sources_that_changes(kind, sources, compilations):
+    rng = np.random.default_rng(0)
+    if kind == "sound":
+        one, both = (captures.sound(LINE, angles, 0.25) for angles in ([20.0], [-35.0, 20.0]))
+        noise, stored = 0.01 * rng.normal(size=both.shape), "<f4"
+        options = {"positions": LINE, "format": "f32", "sample_rate": 16_000, "window": 0.25}
+    else:
+        both, noise, stored = captures.baseband(100), reference.white(rng, 8, 100), "<c8"
+        one = 5 * reference.steering(reference.LINE, [35.0]) @ reference.white(rng, 1, 100) + noise
+        options = RADIO
+    dead = one * (np.arange(len(one)) != 3)[:, None]  # Three live sensors can count only to one.
+    parts = [0 * both, both, one, noise, np.nan * both, dead, both, both[:, : len(both.T) * 3 // 4]]
+    stream = Trickle(np.hstack(parts).T.astype(stored).tobytes())
+    windows = jaxdoa.stream_bearings(stream, **options | {"num_sources": sources}, track=True)
+    first = next(windows)
+    compilations.clear()
+    found = [first, *windows]
+    assert not compilations
+    assert [x.source_ok.sum() for x in found] == [0, 2, 1, 0, 0, 1, 2, 2]
+
+
 def test_memory_does_not_grow(monkeypatch):
     monkeypatch.setattr("jaxdoa.recordings.formats.pipe._READ_AHEAD_BYTES", 2**16)
     stream, held = Trickle(raw(captures.baseband(4000)), 2**16, repeats=60), []

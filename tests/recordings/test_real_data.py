@@ -11,6 +11,7 @@ SKY = [[150.0, 68.9], [154.0, 32.7], [352.4, 35.2]]
 TALKERS = np.array([[180, 20], [225, 35], [270, 50]])
 
 
+@pytest.mark.lengthy
 def test_lofar_finds_the_sun_and_the_dead_antenna(run, data):
     path, positions = data / "lofar" / "covariance.npy", data / "lofar" / "positions.csv"
     options = ["--covariance", "--positions", positions, "--frequency", 68359375]

@@ -57,9 +57,8 @@ def test_the_smoother_of_steady_motion_is_weighted_least_squares():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    "kind", ["radio line", pytest.param("sound line", marks=pytest.mark.lengthy)]
-)
+@pytest.mark.parametrize("kind", ["radio line", "sound line"])
+@pytest.mark.lengthy
 def test_simulated_scenes(kind, tmp_path):
     rng, scores = np.random.default_rng(0), []
     for _ in range(4):
