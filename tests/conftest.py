@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -16,6 +17,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 cache._ON_ONE_CORE |= cache._OPTIONS
 cache._OPTIONS.clear()
+
+# Tracing makes so many objects that collecting them at the usual rate takes a tenth of the time.
+gc.set_threshold(100_000)
 
 _MAX_MAPPINGS = 30_000
 

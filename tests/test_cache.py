@@ -39,6 +39,7 @@ def run_in(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_two_processes_fill_it_at_once_and_a_third_compiles_nothing(tmp_path, root):
     def start():
         command = [sys.executable, "-c", PROGRAM, tmp_path / "cache"]

@@ -41,12 +41,12 @@ def random_scene(rng, positions, count):
     ("kind", "size", "count", "dtype"),
     [
         ("ula", 3, 2, "complex128"),
-        ("ula", 64, 7, "complex64"),
+        pytest.param("ula", 64, 7, "complex64", marks=pytest.mark.lengthy),
         ("line", 5, 3, "complex128"),
-        ("line", 33, 1, "complex64"),
-        ("ura", 32, 4, "complex64"),
+        pytest.param("line", 33, 1, "complex64", marks=pytest.mark.lengthy),
+        pytest.param("ura", 32, 4, "complex64", marks=pytest.mark.lengthy),
         (2, 9, 2, "complex128"),
-        (3, 12, 3, "complex64"),
+        pytest.param(3, 12, 3, "complex64", marks=pytest.mark.lengthy),
     ],
 )
 def test_exact_covariances_give_back_their_angles_and_noise(kind, size, count, dtype):

@@ -11,7 +11,10 @@ from tests.reference import LINE, exact, white
 ARRAY = jaxdoa.ula(8)
 
 
-@pytest.mark.parametrize(("method", "search"), [("phase2", "root"), ("imlse", "grid")])
+@pytest.mark.parametrize(
+    ("method", "search"),
+    [("phase2", "root"), pytest.param("imlse", "grid", marks=pytest.mark.lengthy)],
+)
 def test_vmapped_gradients_on_exact_scaled_dead_and_invalid_trials(method, search):
     truth = np.rad2deg(np.arcsin([0, 0.25]))  # With equal noise, the eigenvalues repeat.
     model = exact(LINE, truth, noise=1.0)
@@ -33,6 +36,7 @@ def test_vmapped_gradients_on_exact_scaled_dead_and_invalid_trials(method, searc
         assert np.sum(gradient * scale * change).real == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.lengthy
 def test_forward_and_reverse_mode_on_the_tuned_path(x64):
     covariances = reference.example1(20, trials=20)  # Half of these take the fallback.
     direction = reference.example1(5, trials=20)
@@ -74,6 +78,7 @@ def test_hessians_match_differences(method, options, x64):
     np.testing.assert_allclose(found, np.array(expected) / 4e-6, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.lengthy
 def test_an_angle_at_the_edge_of_its_sector_has_no_derivative():
     def first_angle(covariance, low):
         return jaxdoa.estimate(covariance, ARRAY, 2, sector=(low, 40)).angles[0]

@@ -177,9 +177,8 @@ ROWS = {
         *(X, white(RNG, 5, 5)),
     ),
 }
-LENGTHY = {f"estimate {x}" for x in ("ml", "sbl", "phase1", "phase3", "ilsse", "in two angles")}
-LENGTHY |= {"refine", "music_variance", "estimate_wideband", "assess", "estimate imlse"}
-LENGTHY |= {"estimate wsf", "estimate iaa", "estimate minnorm"}
+LENGTHY = {name for name in ROWS if name.startswith(("estimate", "find_"))} - {"estimate phase2"}
+LENGTHY |= {"refine", "music_variance", "crb", "assess", "Manifold"}
 ZERO_BY_DESIGN = {"assess", "count_sources"}
 # These take no array, or read files, or check their own progress in Python.
 OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "sweep", "estimate_recording"}
@@ -292,6 +291,7 @@ def test_an_exported_function_takes_any_number_of_trials_and_an_array():
         np.testing.assert_allclose(found[1].positions / size, gradient.positions, atol=1e-4)
 
 
+@pytest.mark.lengthy
 def test_derivatives_can_be_transposed_mapped_and_differentiated_again(x64):
     small, bases = jaxdoa.ula(3), white(RNG, 2, 3, 1)
 

@@ -16,6 +16,7 @@ def near_field(source, xp=jnp):
     return xp.exp(-2j * xp.pi * (paths - reach)) * reach / paths
 
 
+@pytest.mark.lengthy
 def test_two_near_field_sources():
     manifold = jaxdoa.Manifold(near_field, limits=[(-60, 60), (2, 12)], steps=[2, 0.5])
     truth = np.array([[-21.3, 3.7], [14.2, 6.1]])

@@ -73,6 +73,7 @@ def test_noise_alone_has_no_sources(run, tmp_path):
     np.testing.assert_allclose(found["noise"], reference.NOISE, rtol=0.2)
 
 
+@pytest.mark.lengthy
 def test_bearings_over_time(run, tmp_path):
     rng, track = np.random.default_rng(0), np.linspace(-40, 40, 9)
     x = np.repeat(reference.steering(reference.LINE, track), 100, axis=1) * reference.white(

@@ -84,6 +84,7 @@ def test_the_bound_with_unknown_gains():
 
 
 @pytest.mark.parametrize("correlation", [0, 0.8j])
+@pytest.mark.lengthy
 def test_the_large_sample_error_of_music_is_that_of_a_simulation(correlation):
     sources = 20 * np.array([[1, correlation], [np.conj(correlation), 1]])
     covariances = reference.sampled(exact(LINE, ANGLES, sources, 2.0), 5000, snapshots=2000)

@@ -24,6 +24,7 @@ def test_on_a_sparse_line(count, limit):
         assert share_missed(jaxdoa.SensorArray(SPARSE), SPARSE, [(-60, 60)], count, snr) <= limit
 
 
+@pytest.mark.lengthy
 def test_a_noise_power_that_is_bound_for_zero_does_not_stall_the_descent():
     respond, rng = reference.responder(SPARSE), np.random.default_rng(0)
     covariances, _ = reference.separated_scenes(rng, respond, [(-60, 60)], 4, 200, 10)

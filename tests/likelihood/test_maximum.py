@@ -29,6 +29,7 @@ def test_ml_in_other_scenes(angles, powers):
 
 
 @pytest.mark.parametrize("correlation", [0.9j, 0.999])
+@pytest.mark.lengthy
 def test_ml_for_correlated_sources(correlation):
     scene = (
         np.array([-10.0, 12.0]),
@@ -61,6 +62,7 @@ def test_ml_on_other_geometries(positions, angles, powers):
     )
 
 
+@pytest.mark.lengthy
 def test_refine_compiles_once_and_takes_a_traced_rate(compilations):
     line, optimizer = jaxdoa.ula(3), optax.sgd(0.1)
     covariance = reference.exact(line.positions, [20.0], 5.0, np.ones(3))

@@ -7,6 +7,7 @@ from tests.reference import LINE, NOISE
 
 
 @pytest.mark.parametrize("angles", [[-3.0, 6.0], [-41.3, 2.6, 14.9]])
+@pytest.mark.lengthy
 def test_within_twice_the_stochastic_bound(angles):
     for snr in (0, 10, 20):
         sources = reference.power_at(snr) * np.eye(len(angles))

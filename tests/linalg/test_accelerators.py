@@ -33,7 +33,10 @@ def check_lowering(function, *arguments, platforms=("cuda", "tpu")):
     return products
 
 
-@pytest.mark.parametrize(("method", "search", "array"), CASES)
+@pytest.mark.parametrize(
+    ("method", "search", "array"),
+    [CASES[0], *(pytest.param(*case, marks=pytest.mark.lengthy) for case in CASES[1:])],
+)
 def test_estimates_and_gradients_lower(method, search, array):
     def loss(snapshots, array):
         result = jaxdoa.estimate(jaxdoa.sample_covariance(snapshots), array, 1, method, search)
@@ -49,6 +52,7 @@ def test_estimates_and_gradients_lower(method, search, array):
         assert check_lowering(both, snapshots, array, platforms=platforms)
 
 
+@pytest.mark.lengthy
 def test_the_other_functions_lower():
     def everything(covariance, samples, key):
         scenario = jaxdoa.Scenario(LINE, [-3, 6])

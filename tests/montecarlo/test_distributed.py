@@ -140,6 +140,7 @@ def two_processes(scenario, out, pause, as_slurm):
             process.wait()
 
 
+@pytest.mark.lengthy
 def test_four_virtual_devices(scenario, on_one_device, tmp_path):
     subprocess.run(command(scenario, tmp_path, "--cpu-devices", "4"), check=True, timeout=240)
     assert jaxdoa.io.load_results(tmp_path).rows == on_one_device

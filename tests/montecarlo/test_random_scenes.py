@@ -41,6 +41,7 @@ def test_pairs_of_angles_and_scenes_that_do_not_fit():
 
 
 @pytest.mark.parametrize("correlation", [0.5j, 1])
+@pytest.mark.lengthy
 def test_a_key_gives_the_trials_of_the_simulators(correlation):
     scenario = jaxdoa.Scenario(LINE, [-20, 30], 5, 3, NOISE, [1, 4], correlation)
     scene = LINE, np.tile(scenario.angles, (7, 1)), scenario.source_covariance(), NOISE, 3

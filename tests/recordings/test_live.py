@@ -49,6 +49,7 @@ def wave(subtype, **options):
     return file.getvalue()
 
 
+@pytest.mark.lengthy
 def test_every_kind_of_sound_gives_the_windows_of_its_file(tmp_path):
     options = {"positions": LINE, "num_sources": 2, "window": 0.25, "hop": 0.15}
     (tmp_path / "a.wav").write_bytes(plain := wave("PCM_16"))
@@ -161,6 +162,7 @@ def test_bad_streams_are_named(content, options, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("ending", "code"), [("end", 0), ("interrupt", 130), ("no reader", 1)])
+@pytest.mark.lengthy
 def test_through_a_real_pipe(ending, code, root, run, tmp_path, request):
     options = "--array ula:8 --sources 2 --format cf32"
     command = f"-m jaxdoa estimate - {options} --window 100samples --json-lines --track"

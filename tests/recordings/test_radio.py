@@ -35,6 +35,7 @@ def crowded(tmp_path_factory):
 
 
 @pytest.mark.parametrize("origin", [0, CARRIER])
+@pytest.mark.lengthy
 def test_a_weak_transmitter_between_strong_ones(crowded, origin):
     found = estimate_recording(crowded, num_sources=1, band=origin + np.r_[890e3, 910e3], **WHERE)
     assert found.ok and abs(found.angles[0] - 63) < min(1, 4 * found.std[0])

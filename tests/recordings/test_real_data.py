@@ -25,6 +25,7 @@ def test_lofar_finds_the_sun_and_the_dead_antenna(run, data):
         assert same.ok and same.angles.tolist() == found["angles"] and same.std.max() < 3
 
 
+@pytest.mark.lengthy
 def test_one_radar_snapshot(run, data):
     options = "--array", "ula:86:0.5", "--sources", 2, "--smooth", 43
     found = run(data / "radar" / "snapshot.mat", *options)
@@ -42,6 +43,7 @@ def test_one_radar_snapshot(run, data):
         ("three-sources-150cm", 3, 8),
     ],
 )
+@pytest.mark.lengthy
 def test_talkers_in_a_room(name, count, limit, run, data):
     path, positions = data / "respeaker" / f"{name}.wav", data / "respeaker" / "positions.csv"
     found = run(

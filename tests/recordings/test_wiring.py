@@ -59,6 +59,7 @@ def test_faults_are_named_and_healthy_arrays_are_not_blamed(name, scenes):
         (lambda x: np.vstack([x[:7], np.roll(x[7], 3)]), "channel 7 is 3 samples late"),
     ],
 )
+@pytest.mark.lengthy
 def test_the_warnings_cure_works(fault, message, run, tmp_path):
     np.save(tmp_path / "a.npy", fault(captures.baseband()))
     options = tmp_path / "a.npy", "--array", "ula:8", "--sources", 2

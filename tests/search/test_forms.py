@@ -43,6 +43,7 @@ def test_a_bad_form_is_a_status_and_a_bad_shape_an_error():
         jaxdoa.find_nulls(np.eye(7), ARRAY, 2)
 
 
+@pytest.mark.lengthy
 def test_minnorm_is_the_textbooks():
     covariances = reference.sampled(reference.exact(LINE, [-12, 9], 3.0, 1.0), 100, 50)
     result = jaxdoa.estimate(covariances, ARRAY, 2, "minnorm")

@@ -158,6 +158,7 @@ def test_searches_without_a_grid(method, search):
     assert result.ok.all() and rmse(result.angles) < 4 * example1_bound(20, "stochastic")
 
 
+@pytest.mark.lengthy
 def test_vmap_and_jit_give_what_a_batch_axis_gives():
     covariances = example1(10)
     batched = jaxdoa.estimate(covariances, ARRAY, 2)

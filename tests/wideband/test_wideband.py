@@ -29,6 +29,7 @@ def test_wideband_in_every_format_in_blocks_and_in_the_library(run, tmp_path, mo
     np.testing.assert_allclose(noisy.noise, levels**2 * share, rtol=0.2)
 
 
+@pytest.mark.lengthy
 def test_the_angle_moves_with_the_speed_and_the_positions_as_its_delays_require():
     positions = 0.05 * np.arange(4)
     x = captures.sound(positions, [20.0]).astype("f4")
