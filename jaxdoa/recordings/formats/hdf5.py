@@ -14,69 +14,85 @@ from jaxdoa.recordings.formats.stored import Stored, check_loadable, optional_li
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 _MAX_DEPTH = 32
 _MAX_NAMES = 100_000  # Links can give a few objects any number of them.
+_MAX_ALIAS_DEPTH = 4  # For that reason, a group's second name is listed only near the root.
 
 
 def list_hdf5(path: Path, is_matlab: bool) -> Catalogue:
     """The numeric datasets, under every name that links within the file give them."""
-    h5py, catalogue = optional_library("h5py", path), Catalogue({}, {})
-    file = h5py.File(path, "r")  # Stays open for as long as the recording is kept.
-    seen: set[Any] = set()
+    walk = _Walk(path, is_matlab)
+    walk.visit("", walk.file, (), is_matlab)
+    return walk.catalogue
 
-    def enter(name: str, item: Any, above: tuple[Any, ...], by_column: bool) -> None:
+
+class _Walk:
+    """Fills a catalogue. ``above`` holds the ids on the way to an item, so that loops are seen."""
+
+    def __init__(self, path: Path, is_matlab: bool) -> None:
+        self.path, self.is_matlab, self.h5py = path, is_matlab, optional_library("h5py", path)
+        self.file = self.h5py.File(path, "r")  # Stays open for as long as the recording is kept.
+        self.catalogue = Catalogue({}, {})
+        self.seen: set[Any] = set()
+
+    def visit(self, name: str, item: Any, above: tuple[Any, ...], by_column: bool) -> None:
+        catalogue, h5py = self.catalogue, self.h5py
         if item.id in above or len(above) > _MAX_DEPTH or len(catalogue.arrays) > _MAX_NAMES:
             return
-        is_alias, above = item.id in seen, (*above, item.id)
-        seen.add(item.id)
+        is_alias, above = item.id in self.seen, (*above, item.id)
+        self.seen.add(item.id)
         catalogue.settings.update(
             {f"{name}/{k}": item.attrs[k] for k in item.attrs if is_setting(k)}
         )
         kind = _text(item.attrs.get("MATLAB_class", "double"))
         if kind in matlab.CONTAINERS:
-            catalogue.arrays[name] = matlab.object_entry(path, name, kind)
+            catalogue.arrays[name] = matlab.object_entry(self.path, name, kind)
         elif "OCTAVE_NEW_FORMAT" in item.attrs and "value" in item:
-            octaves = _text(item["type"][()])
-            if "string" in octaves and is_setting(name):
-                catalogue.settings[name] = item["value"][()].astype("u1").tobytes()
-            elif not any(word in octaves for word in ("string", "bool", "range", "sparse")):
-                enter(name, item["value"], above, True)
+            self._octave_variable(name, item, above)
         elif isinstance(item, h5py.Group):
-            if not is_alias or len(above) < 4:
-                enter_members(name, item, above, by_column)
+            if not is_alias or len(above) < _MAX_ALIAS_DEPTH:
+                self._group(name, item, above, by_column)
         elif isinstance(item, h5py.Dataset) and item.shape is not None:
-            if h5py.check_ref_dtype(item.dtype) and is_matlab:
-                for number, reference in enumerate(np.ravel(item[()]), 1):
-                    enter(f"{name}/{number}", file[reference], above, True)
-                matlab.enter_channels(catalogue, name, item.size)
-            elif is_setting(name) and (item.size == 1 or (kind == "char" and item.size < 99)):
-                value = item[()].astype("u1").tobytes() if kind == "char" else item[()]
-                unit = _text(item.attrs.get("units", item.attrs.get("unit", "")))
-                catalogue.settings[name] = f"{_text(value)} {unit}" if unit else value
-            elif (
-                item.dtype.kind in "iufc" or _complex_parts(item.dtype)
-            ) and kind in matlab.NUMBERS:
-                opener = functools.partial(_open_dataset, f"{name} in {path}", item, by_column)
-                shape = item.shape[::-1] if by_column else item.shape
-                if "MATLAB_empty" not in item.attrs:
-                    catalogue.arrays[name] = Entry(shape, opener, is_alias)
+            if h5py.check_ref_dtype(item.dtype) and self.is_matlab:
+                self._matlab_cell(name, item, above)
+            else:
+                self._dataset(name, item, kind, by_column, is_alias)
 
-    def enter_members(name: str, group: Any, above: tuple[Any, ...], by_column: bool) -> None:
+    def _octave_variable(self, name: str, item: Any, above: tuple[Any, ...]) -> None:
+        kind = _text(item["type"][()])
+        if "string" in kind and is_setting(name):
+            self.catalogue.settings[name] = item["value"][()].astype("u1").tobytes()
+        elif not any(word in kind for word in ("string", "bool", "range", "sparse")):
+            self.visit(name, item["value"], above, True)
+
+    def _matlab_cell(self, name: str, item: Any, above: tuple[Any, ...]) -> None:
+        for number, reference in enumerate(np.ravel(item[()]), 1):
+            self.visit(f"{name}/{number}", self.file[reference], above, True)
+        matlab.enter_channels(self.catalogue, name, item.size)
+
+    def _dataset(self, name: str, item: Any, kind: str, by_column: bool, is_alias: bool) -> None:
+        is_numeric = item.dtype.kind in "iufc" or _complex_parts(item.dtype)
+        if is_setting(name) and (item.size == 1 or (kind == "char" and item.size < 99)):
+            value = item[()].astype("u1").tobytes() if kind == "char" else item[()]
+            unit = _text(item.attrs.get("units", item.attrs.get("unit", "")))
+            self.catalogue.settings[name] = f"{_text(value)} {unit}" if unit else value
+        elif is_numeric and kind in matlab.NUMBERS and "MATLAB_empty" not in item.attrs:
+            opener = functools.partial(_open_dataset, f"{name} in {self.path}", item, by_column)
+            shape = item.shape[::-1] if by_column else item.shape
+            self.catalogue.arrays[name] = Entry(shape, opener, is_alias)
+
+    def _group(self, name: str, group: Any, above: tuple[Any, ...], by_column: bool) -> None:
         links = {key: group.get(key, getlink=True) for key in group if not key.startswith("#")}
-        for key in sorted(links, key=lambda key: not isinstance(links[key], h5py.HardLink)):
+        for key in sorted(links, key=lambda key: not isinstance(links[key], self.h5py.HardLink)):
             # Octave numbers a cell's elements _0, _1, ..., beside a list of its sizes.
             is_element = by_column and "dims" in links and key[1:].isdecimal()
             place = f"{name}/{int(key[1:]) + 1 if is_element else key}".lstrip("/")
-            if isinstance(links[key], h5py.ExternalLink):
-                catalogue.arrays[place] = unreadable(
-                    f"{place} in {path} is a link to {links[key].filename}; open that file instead"
+            if isinstance(link := links[key], self.h5py.ExternalLink):
+                self.catalogue.arrays[place] = unreadable(
+                    f"{place} in {self.path} is a link to {link.filename}; open that file instead"
                 )
-            elif (item := group.get(key)) is not None and item.file == file and key != "dims":
-                enter(place, item, above, by_column)
+            elif (item := group.get(key)) is not None and item.file == self.file and key != "dims":
+                self.visit(place, item, above, by_column)
         if by_column and "dims" in links:
-            matlab.enter_channels(catalogue, name, len(links) - 1)
-
-    enter("", file, (), is_matlab)
-    del enter, enter_members  # They refer to each other, which would keep the file open.
-    return catalogue
+            matlab.enter_channels(self.catalogue, name, len(links) - 1)
 
 
 def _text(value: Any) -> str:

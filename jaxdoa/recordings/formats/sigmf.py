@@ -34,24 +34,8 @@ def open_sigmf(paths: Sequence[Path], variable: str | None) -> Stored:
     if not any("spatial:channel_index" in member.meta["global"] for member in members):
         notes += shell_order(paths)
     members = _in_array_order(paths[0], members)
-    captures = [_segments(member, notes) for member in members]
-    streams = [[x for x in own if "spatial:calibration" not in x.fields] for own in captures]
-    segments = [segment for stream in streams for segment in stream]
-    if not all(streams):
-        streams, segments = captures, [segment for stream in captures for segment in stream]
-        notes.append(
-            "every capture is marked as calibration, and so shows the calibration's source"
-        )
-    elif len(segments) < sum(map(len, captures)):
-        notes.append("captures marked as calibration were left out")
-
-    frequencies = {segment.fields.get("core:frequency") for segment in segments} - {None}
-    rates = {member.meta["global"].get("core:sample_rate") for member in members} - {None}
-    if len(frequencies) > 1 or len(rates) > 1 or len({x.samples.is_complex for x in segments}) > 1:
-        raise ValueError(
-            f"{paths[0]} has more than one frequency, sample rate or type of sample, so its "
-            "channels are not one array's; split it by capture or by recording"
-        )
+    streams = _without_calibrations([_segments(member, notes) for member in members], notes)
+    frequency, rate = _common_tuning(paths[0], members, streams)
     pieces = _shared(streams)
     if not pieces:
         raise ValueError(f"the recordings of {paths[0]} share no sample; see core:global_index")
@@ -62,18 +46,11 @@ def open_sigmf(paths: Sequence[Path], variable: str | None) -> Stored:
         _mounting(range(*ends), members, own, collection)
         for ends, (_, own) in zip(itertools.pairwise(places), pieces, strict=True)
     )
-    if any(sum(len(x.times) for x in stream) > stored.shape[0] for stream in streams):
-        notes.append(
-            f"the recordings start or end apart; their {stored.shape[0]:,} shared samples were read"
-        )
-    elif len({stream[0].fields.get("core:datetime") for stream in streams} - {None}) > 1:
-        notes.append(
-            "the recordings' first samples have different times, but were taken as simultaneous"
-        )
+    notes += _misalignment(streams, stored.shape[0])
     stamps = _stamps(streams[0], pieces[0][0].start, notes)
     return stored._replace(
-        sample_rate=next(iter(rates), None),
-        frequency=next(iter(frequencies), None) or None,
+        sample_rate=rate,
+        frequency=frequency,
         variable=members[0].name if len(members) == 1 and paths[0].suffix == ".sigmf" else None,
         positions=mountings[0].positions,
         notes=tuple(notes),
@@ -81,6 +58,45 @@ def open_sigmf(paths: Sequence[Path], variable: str | None) -> Stored:
         mountings=mountings,
         stamps=stamps,
     )
+
+
+def _without_calibrations(captures: list[list[_Segment]], notes: list[str]) -> list[list[_Segment]]:
+    """Each recording's other captures; or all of them, if a recording has no other."""
+    streams = [[x for x in own if "spatial:calibration" not in x.fields] for own in captures]
+    if not all(streams):
+        notes.append(
+            "every capture is marked as calibration, and so shows the calibration's source"
+        )
+        return captures
+    if sum(map(len, streams)) < sum(map(len, captures)):
+        notes.append("captures marked as calibration were left out")
+    return streams
+
+
+def _common_tuning(
+    path: Path, members: Sequence[Member], streams: list[list[_Segment]]
+) -> tuple[float | None, float | None]:
+    """The one carrier and the one sample rate, where they are given."""
+    segments = [segment for stream in streams for segment in stream]
+    frequencies = {segment.fields.get("core:frequency") for segment in segments} - {None}
+    rates = {member.meta["global"].get("core:sample_rate") for member in members} - {None}
+    if len(frequencies) > 1 or len(rates) > 1 or len({x.samples.is_complex for x in segments}) > 1:
+        raise ValueError(
+            f"{path} has more than one frequency, sample rate or type of sample, so its "
+            "channels are not one array's; split it by capture or by recording"
+        )
+    return next(iter(frequencies), None) or None, next(iter(rates), None)
+
+
+def _misalignment(streams: list[list[_Segment]], shared: int) -> list[str]:
+    """A note, if the recordings do not cover the same times."""
+    if any(sum(len(x.times) for x in stream) > shared for stream in streams):
+        return [f"the recordings start or end apart; their {shared:,} shared samples were read"]
+    if len({stream[0].fields.get("core:datetime") for stream in streams} - {None}) > 1:
+        return [
+            "the recordings' first samples have different times, but were taken as simultaneous"
+        ]
+    return []
 
 
 def _stamps(
