@@ -199,7 +199,7 @@ def _draw_map(
 
     def place(first: Any, second: Any) -> tuple[Any, Any]:
         if is_polar:
-            return np.deg2rad(first), second if region.max_slowness else 90 - second
+            return np.deg2rad(first), _radius(region, second)
         return first, second
 
     image = axes.pcolormesh(*place(*grid), levels, shading="gouraud", rasterized=True)
@@ -228,14 +228,18 @@ def _ellipse(centre: np.ndarray, radii: np.ndarray, low: float, high: float) -> 
     return centre[0] + radii[0] * around.real, second
 
 
+def _radius(region: Region, second: Any) -> Any:
+    """Where a slowness or an elevation lies on a polar map, whose centre is the zenith."""
+    return second if region.max_slowness else 90 - second
+
+
 def _label_polar(axes: Any, region: Region, compass: bool) -> None:
     if region.max_slowness:
         rim = second_range(region)[1]
-        radii = np.array([1, 2]) / 3 * rim
-        labels = [f"{slowness:.2g}" for slowness in radii]
-    else:  # The zenith is at the centre.
-        rim, radii, labels = 90, np.array([30, 60]), ["60°", "30°"]
-    axes.set_rgrids(radii, labels, angle=67.5, color="white")
+        rings, text = np.array([1, 2]) / 3 * rim, "{:.2g}"
+    else:
+        rim, rings, text = _radius(region, 0), np.array([60, 30]), "{}°"
+    axes.set_rgrids(_radius(region, rings), map(text.format, rings), angle=67.5, color="white")
     if compass:
         axes.set(theta_zero_location="N", theta_direction=-1)
     around_it = "Bearing, clockwise from north" if compass else "Azimuth, counter-clockwise from +x"

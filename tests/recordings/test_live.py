@@ -39,6 +39,17 @@ def streamed(content, **options):
     return list(jaxdoa.stream_bearings(Trickle(content), **options))
 
 
+def tracked_with_no_later_compilation(content, compilations, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        windows = jaxdoa.stream_bearings(Trickle(content), **options, track=True)
+        first = next(windows)
+        compilations.clear()
+        found = [first, *windows]
+    assert not compilations
+    return found
+
+
 def raw(samples):
     return samples.T.astype("<c8").tobytes()
 
@@ -91,22 +102,15 @@ def test_nothing_compiles_after_the_first_window_whatever_comes(compilations):
     one = reference.steering(reference.LINE, [35.0]) @ reference.white(rng, 1, 100)
     noise, dead = reference.white(rng, 8, 100), both * (np.arange(8) != 3)[:, None]
     parts = [0 * both, both, 5 * one + noise, noise, np.nan * both, dead, both, both, both[:, :60]]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        windows = jaxdoa.stream_bearings(Trickle(raw(np.hstack(parts))), **RADIO, track=True)
-        first = next(windows)
-        compilations.clear()
-        found = [first, *windows]
-    assert not compilations
+    found = tracked_with_no_later_compilation(raw(np.hstack(parts)), compilations, **RADIO)
     assert [x.source_ok.sum() for x in found] == [0, 2, 1, 0, 0, 2, 2, 2, 2]
     assert found[5].dead == (3,) and not found[6].dead and found[-1].end == 860
     assert not found[1].track_ids.any() and found[-1].track_ids.tolist() == [2, 1]
 
 
 @pytest.mark.lengthy
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("kind", "sources"), [("sound", 2), ("sound", "auto"), ("radio", "auto")])
-def test_nor_for_sound_or_a_number_of_sources_that_changes(kind, sources, compilations):
+def test_sound_and_counted_sources_compile_nothing_later(kind, sources, compilations):
     rng = np.random.default_rng(0)
     if kind == "sound":
         one, both = (captures.sound(LINE, angles, 0.25) for angles in ([20.0], [-35.0, 20.0]))
@@ -118,12 +122,11 @@ def test_nor_for_sound_or_a_number_of_sources_that_changes(kind, sources, compil
         options = RADIO
     dead = one * (np.arange(len(one)) != 3)[:, None]  # Three live sensors can count only to one.
     parts = [0 * both, both, one, noise, np.nan * both, dead, both, both[:, : len(both.T) * 3 // 4]]
-    stream = Trickle(np.hstack(parts).T.astype(stored).tobytes())
-    windows = jaxdoa.stream_bearings(stream, **options | {"num_sources": sources}, track=True)
-    first = next(windows)
-    compilations.clear()
-    found = [first, *windows]
-    assert not compilations
+    content, options = (
+        np.hstack(parts).T.astype(stored).tobytes(),
+        options | {"num_sources": sources},
+    )
+    found = tracked_with_no_later_compilation(content, compilations, **options)
     assert [x.source_ok.sum() for x in found] == [0, 2, 1, 0, 0, 1, 2, 2]
 
 
