@@ -72,6 +72,13 @@ def finite_numbers(name: str, value: Any, kinds: str = "iuf") -> np.ndarray:
     return numbers.astype(complex if "c" in kinds else float)
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    """``value`` as a switch, which has to be known before compiling."""
+    if isinstance(value, (jax.core.Tracer, list, tuple, str)) or np.size(value) != 1:
+        raise ValueError(f"{name} is {value!r}; it must be True or False, and is never traced")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """``value``, if it is among ``choices``."""
     if not isinstance(value, str) or value not in choices:

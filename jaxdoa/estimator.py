@@ -1,37 +1,27 @@
 """The one entry point: check the options, then run a method's stages."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxdoa.arrays.coarray import Coarray, coarray_of, most_sources
-from jaxdoa.arrays.geometries import ula
 from jaxdoa.arrays.steering import Sensors, check_sensors
-from jaxdoa.beamformers.scan import BEAMFORMERS, scan
 from jaxdoa.checks import (
     checked_covariance,
     checked_num_sources,
     one_of,
+    true_or_false,
     warn_if_real,
     whole_number,
 )
-from jaxdoa.likelihood.maximum import maximize
-from jaxdoa.likelihood.sbl import learn_sparse, sbl_footprint
-from jaxdoa.likelihood.scoring import Assumptions
-from jaxdoa.likelihood.wsf import fit_weighted_subspace
-from jaxdoa.linalg.batching.trials import map_trials
-from jaxdoa.linalg.target import EIGENSOLVERS, Footprint
-from jaxdoa.search import minnorm
-from jaxdoa.search.peaks import Peaks, check_search, searching
-from jaxdoa.search.plan import Search, plan_search
-from jaxdoa.search.region import holds_aliases
+from jaxdoa.linalg.target import EIGENSOLVERS
+from jaxdoa.methods.record import Assumptions, Plan
+from jaxdoa.methods.table import METHODS
+from jaxdoa.search.peaks import check_search
+from jaxdoa.search.plan import plan_search
 from jaxdoa.shapes import Covariances, FoundAngles, Shaped
 from jaxdoa.status import is_ok
-from jaxdoa.subspace.coarray import coarray_music
-from jaxdoa.subspace.fit import Fit, Subspace, in_known_basis
-from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
-from jaxdoa.subspace.stopping import Stopping, checked_stopping
+from jaxdoa.subspace.fit import Subspace
+from jaxdoa.subspace.stopping import checked_stopping
 
 
 class Result(NamedTuple):
@@ -135,20 +125,6 @@ def estimate(
     return run_plan(plan, covariance)
 
 
-class Plan(NamedTuple):
-    """`estimate`'s options, checked."""
-
-    num_sources: int
-    method: str
-    search: str
-    where: Search
-    stopping: Stopping | None
-    assumed: Assumptions
-    eigensolver: str
-    coarray: Coarray | None
-    may_alias: bool
-
-
 def make_plan(
     array: Sensors,
     num_sources: int,
@@ -166,115 +142,35 @@ def make_plan(
     eigensolver: str = "auto",
 ) -> Plan:
     """Check that `estimate`'s options go together, for covariances of this type."""
-    coarray = None
-    if one_of("method", method, METHODS) == "coarray":
-        coarray = _checked_coarray(array, num_sources)
-        array = ula(len(coarray.pairs), coarray.unit)
-    size = array.num_sensors
-    is_many = whole_number("num_sources", num_sources, least=1) >= size
-    most = most_sources(array) if method == "ml" and is_many and not correlated else size - 1
-    count = checked_num_sources(num_sources, most + 1, size)
-    region, where = plan_search(array, sector, grid, elevation)
+    record = METHODS[one_of("method", method, METHODS)]
+    assumed = Assumptions(
+        true_or_false("correlated", correlated), true_or_false("unknown_gains", unknown_gains)
+    )
+    for name, is_set in assumed._asdict().items():
+        if is_set and name not in record.options:
+            takers = " or ".join(repr(x.name) for x in METHODS.values() if name in x.options)
+            raise ValueError(f"{name} is an option of method={takers}; leave it out for {method}")
+    count = whole_number("num_sources", num_sources, least=1)
+    searched = record.searched_array(array, count)
+    if count >= searched.num_sensors:
+        checked_num_sources(count, record.most_sources(searched, assumed) + 1, searched.num_sensors)
+    region, where = plan_search(searched, sector, grid, elevation)
     check_search(search, where)
-    if search != "grid" and method in (*BEAMFORMERS, "sbl", "minnorm"):
+    if search not in record.searches:
         raise ValueError(f"{method} has no subspace for search={search!r}; use search='grid'")
-    if method == "sbl":
-        sbl_footprint(where.space, array.num_sensors)
     stopping = None
-    if method in (*ITERATIVE, "ml", "sbl", "wsf"):
-        stopping = checked_stopping(tolerance, max_iterations, dtype, method)
+    if record.max_iterations:
+        cap = record.max_iterations if max_iterations is None else max_iterations
+        stopping = checked_stopping(tolerance, cap, dtype)
     elif tolerance is not None or max_iterations is not None:
         raise ValueError(f"{method} does not iterate; leave out tolerance and max_iterations")
-    assumed = Assumptions(bool(correlated), bool(unknown_gains))
-    for name, is_set in assumed._asdict().items():
-        if is_set and method != "ml":
-            raise ValueError(f"{name} is an option of method='ml'; leave it out for {method}")
     one_of("eigensolver", eigensolver, EIGENSOLVERS)
-    may_alias = method != "ml" or where.space.is_unknown or holds_aliases(region)
-    return Plan(count, method, search, where, stopping, assumed, eigensolver, coarray, may_alias)
-
-
-def _checked_coarray(array: Sensors, num_sources: int) -> Coarray:
-    coarray = coarray_of(array)
-    if coarray is None:
-        raise ValueError(
-            "method='coarray' needs a linear SensorArray whose positions are not traced, such as "
-            "nested(3, 4) or coprime(2, 3)"
-        )
-    if whole_number("num_sources", num_sources, least=1) >= len(coarray.pairs):
-        raise ValueError(
-            f"num_sources is {num_sources}, but this array's coarray has no gap only up to "
-            f"{len(coarray.pairs) - 1} steps of {coarray.unit:.3g} wavelengths, so it can find at "
-            f"most {len(coarray.pairs) - 1} sources; ask for fewer"
-        )
-    return coarray
+    plan = Plan(record, array, count, search, region, where, stopping, assumed, eigensolver)
+    record.check(plan)
+    return plan
 
 
 def run_plan(plan: Plan, covariance: Array) -> Result:
     """Run the method's stages. They are compiled apart, so that methods share what they can."""
-    peaks, fit = _RUNNERS[plan.method](plan, covariance)
+    peaks, fit = plan.method.run(plan, covariance)
     return Result(peaks.angles, fit.noise, peaks.status, fit.iterations, fit.fallback, fit.subspace)
-
-
-def _by_subspace(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
-    size, count = (
-        len(plan.coarray.pairs) if plan.coarray else covariance.shape[-1],
-        plan.num_sources,
-    )
-    search = searching(plan.where, plan.search, size, count)
-    if plan.coarray:
-        given = plan.coarray.pairs, covariance, covariance.shape[:-2], Footprint(size**2), count
-        fit, peaks = map_trials(
-            coarray_music, *given, eigensolver=plan.eigensolver, resume=in_known_basis, then=search
-        )
-    else:
-        fit, peaks = fit_subspace(
-            covariance, plan.stopping, count, plan.method, plan.eigensolver, search
-        )
-    return peaks, fit
-
-
-def _by_likelihood(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
-    assert plan.stopping
-    simpler = plan._replace(method="phase3", stopping=None)
-    if plan.num_sources >= covariance.shape[-1]:  # There is no noise subspace.
-        simpler = simpler._replace(method="music", num_sources=1)
-    start, first = _by_subspace(simpler, covariance)
-    given = plan.where, plan.stopping, plan.assumed, plan.num_sources
-    peaks, fit = maximize(covariance, start, first.noise, *given, may_alias=plan.may_alias)
-    return peaks, first._replace(noise=fit.noise, iterations=fit.iterations)
-
-
-def _by_sparse_learning(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
-    assert plan.stopping
-    start, noise = learn_sparse(covariance, plan.where, plan.num_sources)
-    given = plan.where, plan.stopping, plan.assumed, plan.num_sources
-    return maximize(covariance, start, noise, *given, is_local=True)
-
-
-def _by_subspace_fitting(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
-    assert plan.stopping
-    start, fit = _by_subspace(plan._replace(method="phase3", stopping=None), covariance)
-    return fit_weighted_subspace(covariance, start, fit, plan.where, plan.stopping)
-
-
-def _by_minimum_norm(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
-    search = minnorm.searching(plan.where, covariance.shape[-1])
-    fit, peaks = fit_subspace(covariance, None, plan.num_sources, "music", plan.eigensolver, search)
-    return peaks, fit
-
-
-def _by_beams(plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
-    return scan(covariance, plan.where, plan.num_sources, plan.method)
-
-
-_RUNNERS: dict[str, Callable[[Plan, Array], tuple[Peaks, Fit]]] = {
-    **dict.fromkeys((*DIRECT, *ITERATIVE), _by_subspace),
-    "ml": _by_likelihood,
-    **dict.fromkeys(BEAMFORMERS, _by_beams),
-    "sbl": _by_sparse_learning,
-    "coarray": _by_subspace,
-    "minnorm": _by_minimum_norm,
-    "wsf": _by_subspace_fitting,
-}
-METHODS = tuple(_RUNNERS)

@@ -17,12 +17,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdoa.arrays.responses import Response
 from jaxdoa.arrays.steering import (
     Sensors,
     check_sensors,
     checked_angles,
-    listed_directions,
     response_of,
 )
 from jaxdoa.checks import (
@@ -35,13 +33,11 @@ from jaxdoa.checks import (
     whole_number,
 )
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
-from jaxdoa.linalg.small import abs2, epsilon, project_out, scaled
-from jaxdoa.linalg.target import Footprint, nominal
+from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.forms import locate_nulls
-from jaxdoa.search.mesh import in_blocks
 from jaxdoa.search.peaks import Peaks, check_search, locate
 from jaxdoa.search.plan import plan_search
-from jaxdoa.search.spectrum import normalized, per_length
+from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
 from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace import fit, two_phase
@@ -158,10 +154,8 @@ def music_spectrum(
     [True, False]
     """
     subspace = checked_subspace(subspace, check_sensors(array).num_sensors)
-    checked, batch_shape = checked_angles(array, angles, elevation), subspace.status.shape
-    footprint = Footprint(array.num_sensors * nominal(checked.size))
-    given = (response_of(array), checked), subspace, batch_shape, footprint
-    return map_trials(_spectrum, *given, is_known_orthonormal(subspace.basis))
+    given = response_of(array), checked_angles(array, angles, elevation)
+    return pseudo_spectrum(subspace, *given, is_known_orthonormal(subspace.basis))
 
 
 def find_peaks(
@@ -282,21 +276,3 @@ def _whitened(_: None, trials: tuple[Array, Array], count: int) -> Subspace:
     noise = jnp.where(is_positive[None] & cov.is_live, noise, 1e-37)
     noise /= jax.lax.stop_gradient(noise.max(0))[None]
     return fit.whitened_subspace(cov._replace(scale=cov.scale * is_positive), noise, count)
-
-
-def _spectrum(shared: tuple[Response, Array], subspace: Subspace, is_orthonormal: bool) -> Array:
-    subspace = subspace if is_orthonormal else with_orthonormal_basis(subspace)
-    basis, weights, status = normalized(subspace)
-    response, directions = listed_directions(*shared, weights.dtype)
-
-    def null_at(directions: Array) -> Array:
-        vectors = scaled(response.vectors(directions)[:, :, None], weights[:, None])
-        return abs2(project_out(basis, vectors)).sum(0)
-
-    null = per_length(
-        response, weights, directions, in_blocks(null_at, directions, 4 * weights.size)
-    )
-    values = jnp.where(
-        (status == Status.INVALID_INPUT)[None], jnp.nan, 1 / (null + epsilon(null) ** 2)
-    )
-    return values.reshape(*shared[1].shape[:-1], -1)

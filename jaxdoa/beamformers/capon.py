@@ -3,22 +3,30 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdoa.beamformers.scan import Beamformer
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import congruence, diagonal, scaled, total
+from jaxdoa.search.mesh import Mesh
+from jaxdoa.search.spectrum import FormNull
 from jaxdoa.subspace.fit import loaded
 from jaxdoa.subspace.normalization import NormalizedCov
 
 
-def null_form(cov: NormalizedCov) -> Array:
-    """``R⁻¹ / tr R⁻¹``, which is least where the power is most."""
-    inverse = _inverse(cov)
-    return scaled(inverse, 1 / total(diagonal(inverse))[None, None])
+class Capon(Beamformer):
+    """It nulls the other sources, and so has no sidelobes."""
 
+    name = "capon"
 
-def power(cov: NormalizedCov, null: Array, gain: Array) -> Array:
-    """The spectrum ``(G, B)`` where that form is ``null``, and ``aᴴ a`` is ``gain``."""
-    live = total(cov.is_live.astype(null.dtype))
-    return (live / total(diagonal(_inverse(cov))))[None] / (jnp.maximum(null, 1e-12) * gain)
+    def null_of(self, mesh: Mesh, cov: NormalizedCov) -> FormNull:
+        """``R⁻¹ / tr R⁻¹``."""
+        inverse = _inverse(cov)
+        form = scaled(inverse, 1 / total(diagonal(inverse))[None, None])
+        return FormNull(mesh.response, form, cov.is_live.astype(cov.scale.dtype))
+
+    def power(self, cov: NormalizedCov, null: Array, gain: Array) -> Array:
+        """See `Beamformer`."""
+        live = total(cov.is_live.astype(null.dtype))
+        return (live / total(diagonal(_inverse(cov))))[None] / (jnp.maximum(null, 1e-12) * gain)
 
 
 def _inverse(cov: NormalizedCov) -> Array:

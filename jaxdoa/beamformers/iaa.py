@@ -5,10 +5,13 @@ power is ``aᴴ C⁻¹ R C⁻¹ a / (aᴴ C⁻¹ a)²``. Each sensor's noise is 
 source, which only that sensor hears.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
+from jaxdoa.beamformers.scan import Beamformer
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
     add_diagonal,
@@ -19,7 +22,9 @@ from jaxdoa.linalg.small import (
     pack_hermitian,
     total,
 )
+from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.mesh import Mesh
+from jaxdoa.search.plan import Space
 from jaxdoa.search.spectrum import FormNull, RatioNull, sample_form, weighted_outer_products
 from jaxdoa.subspace.normalization import NormalizedCov
 
@@ -27,35 +32,46 @@ _STEPS = 15  # The usual number in public implementations; the peaks move little
 _LEAST_NOISE = 1000  # Machine epsilons of the mean power, so that C keeps an inverse.
 
 
-def null_of(mesh: Mesh, cov: NormalizedCov) -> RatioNull:
-    """One over the power, after the iteration on the grid."""
-    is_live = cov.is_live.astype(cov.scale.dtype)
-    least = (_LEAST_NOISE * epsilon(is_live) * total(cov.powers) / total(is_live))[None]
+class Iaa(Beamformer):
+    """It parts close sources only at a high SNR."""
 
-    def forms_of(model: Array) -> tuple[Array, Array]:
-        precision = congruence(invert(model)[0], is_live)
-        return precision, matmul(precision, cov.times(precision))
+    name = "iaa"
 
-    def improve(_: Array, model: Array) -> Array:
-        precision, filtered = forms_of(model)
-        powers = _powers(mesh.response, precision, filtered, mesh.directions)
-        if mesh.is_searched is not None:
-            powers *= mesh.is_searched[:, None]
-        noise = diagonal(filtered) / jnp.where(cov.is_live, diagonal(precision), 1) ** 2
-        signal = congruence(
-            weighted_outer_products(mesh.response, mesh.directions, powers), is_live
+    def footprint(self, space: Space, size: int) -> Footprint:
+        """It goes over the whole grid at every step."""
+        points = math.prod(space.counts)
+        return Footprint(max(4 * size**2, points), points * (size if size > 16 else 8))
+
+    def power(self, cov: NormalizedCov, null: Array, gain: Array) -> Array:
+        """See `Beamformer`."""
+        return total(cov.is_live.astype(null.dtype))[None] / (null * gain)
+
+    def null_of(self, mesh: Mesh, cov: NormalizedCov) -> RatioNull:
+        """One over the power, after the iteration on the grid."""
+        is_live = cov.is_live.astype(cov.scale.dtype)
+        least = (_LEAST_NOISE * epsilon(is_live) * total(cov.powers) / total(is_live))[None]
+
+        def forms_of(model: Array) -> tuple[Array, Array]:
+            precision = congruence(invert(model)[0], is_live)
+            return precision, matmul(precision, cov.times(precision))
+
+        def improve(_: Array, model: Array) -> Array:
+            precision, filtered = forms_of(model)
+            powers = _powers(mesh.response, precision, filtered, mesh.directions)
+            if mesh.is_searched is not None:
+                powers *= mesh.is_searched[:, None]
+            noise = diagonal(filtered) / jnp.where(cov.is_live, diagonal(precision), 1) ** 2
+            signal = congruence(
+                weighted_outer_products(mesh.response, mesh.directions, powers), is_live
+            )
+            return add_diagonal(signal, jnp.where(cov.is_live, jnp.maximum(noise, least), 1))
+
+        # With the identity for C, the first step gives the conventional beamformer.
+        identity = add_diagonal(jnp.zeros_like(cov.matrix), jnp.ones_like(is_live))
+        precision, filtered = forms_of(lax.fori_loop(0, _STEPS, improve, identity))
+        return RatioNull(
+            *(FormNull(mesh.response, form, is_live) for form in (precision, filtered))
         )
-        return add_diagonal(signal, jnp.where(cov.is_live, jnp.maximum(noise, least), 1))
-
-    # With the identity for C, the first step gives the conventional beamformer.
-    identity = add_diagonal(jnp.zeros_like(cov.matrix), jnp.ones_like(is_live))
-    precision, filtered = forms_of(lax.fori_loop(0, _STEPS, improve, identity))
-    return RatioNull(*(FormNull(mesh.response, form, is_live) for form in (precision, filtered)))
-
-
-def power(cov: NormalizedCov, null: Array, gain: Array) -> Array:
-    """The spectrum ``(G, B)`` where the null is ``null``, and ``aᴴ a`` is ``gain``."""
-    return total(cov.is_live.astype(null.dtype))[None] / (null * gain)
 
 
 def _powers(response: Response, precision: Array, filtered: Array, directions: Array) -> Array:

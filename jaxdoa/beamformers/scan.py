@@ -1,13 +1,12 @@
 """The highest peaks of a beamformer's spectrum, for a users' batch."""
 
-import math
-from typing import Any
+import abc
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
-from jaxdoa.beamformers import bartlett, capon, iaa
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import (
     abs2,
@@ -20,54 +19,56 @@ from jaxdoa.linalg.small import (
     scaled,
     total,
 )
-from jaxdoa.linalg.target import Footprint
-from jaxdoa.search.forms import form_footprint
+from jaxdoa.methods.powers import PowerMethod
+from jaxdoa.methods.record import Plan
 from jaxdoa.search.grid import search_grid
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import Peaks, as_peaks
-from jaxdoa.search.plan import Extent, Search, Space
-from jaxdoa.search.spectrum import FormNull, RatioNull
+from jaxdoa.search.plan import Extent, Space
+from jaxdoa.search.spectrum import FormNull, RatioNull, beam_gain
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Fit, Subspace, finish
 from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 
-BEAMFORMERS: dict[str, Any] = {"bartlett": bartlett, "capon": capon, "iaa": iaa}
+Null = FormNull | RatioNull
 
 _LEAST_RISE = 1.5  # Of a source's beam over the noise in it, once the other sources are nulled.
-# How much of a peak must be left once they are. The adaptive ones have no sidelobes.
-_LEAST_OWN_SHARE = {"bartlett": 0.6, "capon": 0.0, "iaa": 0.0}
 _LEAST_OUTSIDE = 1e-3  # Of a sensor, outside the sources' span. Any less says nothing of its noise.
 
 
-def scan(covariance: Array, plan: Search, num_sources: int, method: str) -> tuple[Peaks, Fit]:
-    """The peaks; and the span of their steering vectors, with the power outside it as the noise."""
-    footprint = scan_footprint(plan.space, covariance.shape[-1], method)
-    options = plan.space, num_sources, method
-    return map_trials(_scan, plan[1:], covariance, covariance.shape[:-2], footprint, *options)
+class Beamformer(PowerMethod):
+    """A spectrum whose highest peaks are the sources."""
 
+    least_own_share: ClassVar[float] = 0.0
+    """How much of a peak must be left once the other sources are nulled, to tell a sidelobe."""
 
-def scan_footprint(space: Space, size: int, method: str) -> Footprint:
-    """IAA goes over the whole grid at every step."""
-    points = math.prod(space.counts)
-    if method != "iaa":
-        return form_footprint(space, size)
-    return Footprint(max(4 * size**2, points), points * (size if size > 16 else 8))
+    @abc.abstractmethod
+    def null_of(self, mesh: Mesh, cov: NormalizedCov) -> Null:
+        """Its spectrum, as one to be minimised."""
 
+    @abc.abstractmethod
+    def power(self, cov: NormalizedCov, null: Array, gain: Array) -> Array:
+        """The spectrum ``(G, B)`` where that one is ``null``, and ``aᴴ a`` is ``gain``."""
 
-def null_of(mesh: Mesh, cov: NormalizedCov, method: str) -> FormNull | RatioNull:
-    """A beamformer's spectrum, as one to be minimised."""
-    if method == "iaa":
-        return iaa.null_of(mesh, cov)
-    is_live = cov.is_live.astype(cov.scale.dtype)
-    return FormNull(mesh.response, BEAMFORMERS[method].null_form(cov), is_live)
+    def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+        """The peaks; and the span of their steering vectors, with the power outside it as noise."""
+        space = plan.where.space
+        given = covariance, covariance.shape[:-2], self.footprint(space, covariance.shape[-1])
+        return map_trials(_scan, plan.where[1:], *given, space, plan.num_sources, self)
+
+    def powers(self, mesh: Mesh, cov: NormalizedCov, directions: Array) -> Array:
+        """See `PowerMethod`."""
+        null = self.null_of(mesh, cov)
+        gain = beam_gain(mesh.response, null.weights, directions)
+        return self.power(cov, null.sample(directions), gain)
 
 
 def _scan(
-    shared: tuple[Response, Extent], covariance: Array, space: Space, count: int, method: str
+    shared: tuple[Response, Extent], covariance: Array, space: Space, count: int, method: Beamformer
 ) -> tuple[Peaks, Fit]:
     cov = normalize_cov(covariance, count)
     mesh = build_mesh(space, *shared, cov.scale.dtype)
-    null = null_of(mesh, cov, method)
+    null = method.null_of(mesh, cov)
     points, status = search_grid(space, mesh, null, count, sidelobe=jnp.inf)
 
     steering = mesh.response.vectors(mesh.chart.frame(points).direction)
@@ -76,7 +77,7 @@ def _scan(
     share = jnp.maximum(1 - row_powers(basis), _LEAST_OUTSIDE)
     noise = jnp.maximum(projected_diagonal(basis, cov.matrix) / share, epsilon(share))
     given = lax.stop_gradient((cov, steering, matmul(basis, adjoint(unmix)), noise))
-    is_clear = _are_sources(*given, _LEAST_OWN_SHARE[method])
+    is_clear = _are_sources(*given, method.least_own_share)
     status = jnp.where((status == Status.OK) & ~is_clear, Status.UNRESOLVED, status)
     status = jnp.where(mesh.is_coarse, Status.COARSE_GRID, status)
     status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxdoa.arrays.geometries import uca, ula
-from jaxdoa.beamformers.scan import BEAMFORMERS
 from jaxdoa.covariance import sample_covariance
-from jaxdoa.estimator import METHODS, estimate
+from jaxdoa.estimator import estimate
 from jaxdoa.files.output import to_table
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.linalg.target import EIGENSOLVERS
+from jaxdoa.methods.table import METHODS
 from jaxdoa.montecarlo import paper
 from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.simulation import simulate_covariance
@@ -87,8 +87,7 @@ def _checks() -> Iterator[Check]:
 
     line = paper.EXAMPLE_1.at("snr", 15)
     circle = Scenario(uca(8, 0.6), [[40, 20], [250, 55]], noise_power=line.noise())
-    biased = "music", "minnorm", *BEAMFORMERS  # By unequal noise, even on an exact covariance.
-    cases = [(line, name, "grid") for name in METHODS if name not in biased]
+    cases = [(line, name, "grid") for name, method in METHODS.items() if method.is_consistent]
     cases += [(line, "phase2", "root"), (line, "phase2", "esprit"), (circle, "phase2", "grid")]
     for scenario, method, search in cases:
         found = estimate(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdoa.files.output import as_utc, printable, to_csv, to_json, to_table
+from jaxdoa.methods.table import METHODS
 from jaxdoa.recordings.bearings import Bearings
 from jaxdoa.status import Status
 from jaxdoa.store import write_atomically
@@ -46,7 +47,7 @@ def report(found: Bearings, options: argparse.Namespace) -> None:
         print(f"Status ({found.method}): {status.label}{share}{' windows' * found.is_track}.{cure}")
     if options.covariance and not options.snapshots:
         print("Give --snapshots N for standard errors, and to tell a source from noise.")
-    if found.fallback.any() and found.method in ("phase1", "phase2"):
+    if found.fallback.any() and METHODS[found.method].keeps_fallback:
         print("The paper's noise estimate was not positive, so 1 / diag(inverse of R) stood in.")
     for warning in warnings:
         print(f"Warning: {printable(warning)}")

@@ -12,6 +12,7 @@ from jaxdoa.arrays.responses import Response
 from jaxdoa.arrays.steering import Sensors, check_sensors
 from jaxdoa.checks import as_array, checked_covariance
 from jaxdoa.likelihood.bounds import regular_inverse
+from jaxdoa.likelihood.descent import Descent, Guess, as_guess, as_vector, descend
 from jaxdoa.likelihood.goodness_of_fit import (
     detection_threshold,
     fits_poorly,
@@ -23,16 +24,7 @@ from jaxdoa.likelihood.goodness_of_fit import (
 from jaxdoa.likelihood.maximum import scoring_footprint
 from jaxdoa.likelihood.model import batch_shape, checked_snapshots
 from jaxdoa.likelihood.relocation import without_weakest
-from jaxdoa.likelihood.scoring import (
-    Assumptions,
-    Descent,
-    Guess,
-    Problem,
-    as_guess,
-    as_vector,
-    descend,
-    whitened_model,
-)
+from jaxdoa.likelihood.scoring import Problem, whitened_model
 from jaxdoa.likelihood.starts import guess_at
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import (
@@ -45,6 +37,7 @@ from jaxdoa.linalg.small import (
     select,
     total,
 )
+from jaxdoa.methods.record import Assumptions
 from jaxdoa.search.charts import Box, Line, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import from_users_order, in_users_order, points_of
@@ -52,7 +45,7 @@ from jaxdoa.search.plan import Extent, Space, plan_search
 from jaxdoa.search.region import holds_aliases
 from jaxdoa.shapes import Covariances, FoundAngles, Shaped
 from jaxdoa.status import Status, first_that_holds, is_ok
-from jaxdoa.subspace.alternating import initial_noise
+from jaxdoa.subspace.fit import initial_noise
 from jaxdoa.subspace.normalization import normalize_cov
 from jaxdoa.subspace.stopping import Stopping
 

@@ -27,7 +27,7 @@ from jaxdoa.linalg.small import (
     trials_first,
 )
 from jaxdoa.shapes import Covariances, Shaped
-from jaxdoa.subspace.alternating import initial_noise
+from jaxdoa.subspace.fit import initial_noise
 from jaxdoa.subspace.normalization import normalize_cov
 
 _MAX_STEPS = 200  # For each count. A noise power that is bound for zero would creep on.

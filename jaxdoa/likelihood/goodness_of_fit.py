@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdoa.likelihood.descent import Descent, Guess
 from jaxdoa.likelihood.information import source_filters
 from jaxdoa.likelihood.relocation import on_grid, precision_without, sensor_weights
-from jaxdoa.likelihood.scoring import Descent, Guess, Problem, degrees_of_freedom, whitened_model
+from jaxdoa.likelihood.scoring import Problem, degrees_of_freedom, whitened_model
 from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
@@ -30,8 +31,7 @@ from jaxdoa.linalg.small import (
 )
 from jaxdoa.search.charts import Box, Line, separation
 from jaxdoa.search.mesh import Mesh, local_minima
-from jaxdoa.subspace.alternating import initial_noise
-from jaxdoa.subspace.fit import whiten
+from jaxdoa.subspace.fit import initial_noise, whiten
 
 _ELSEWHERE_DEGREES = 6.0  # Twice the largest error that is ok. Nearer, it is the same source.
 _SAFE_LEAD = 100.0  # A χ² that no refitting of the other unknowns makes up.

@@ -6,7 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdoa.arrays.coarray import most_sources
 from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.steering import Sensors, steering
+from jaxdoa.likelihood.descent import MAX_STEPS, Descent, Guess, as_guess, as_vector, held
 from jaxdoa.likelihood.multistart import (
     NO_RESTARTS,
     SIGNIFICANT,
@@ -14,34 +17,78 @@ from jaxdoa.likelihood.multistart import (
     effort_for,
     implied_snapshots,
 )
-from jaxdoa.likelihood.scoring import (
-    Assumptions,
-    Descent,
-    Guess,
-    Problem,
-    as_guess,
-    as_vector,
-    evaluate,
-    held,
-)
+from jaxdoa.likelihood.scoring import Problem
 from jaxdoa.likelihood.starts import nearby_starts, starting_points
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.small import abs2, diagonal, identity, scaled
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.methods.record import Assumptions, Method, Plan
 from jaxdoa.search.charts import Line, separation
 from jaxdoa.search.mesh import build_mesh
 from jaxdoa.search.peaks import Peaks, as_peaks, points_of
-from jaxdoa.search.plan import Extent, Search, Space
+from jaxdoa.search.plan import Extent, Space
+from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
+from jaxdoa.search.region import holds_aliases
 from jaxdoa.search.shortlist import is_grating_lobe
 from jaxdoa.status import Status
-from jaxdoa.subspace.fit import Fit, finish, from_users_units, whiten
+from jaxdoa.subspace.fit import Fit, Subspace, finish, from_users_units, whiten
+from jaxdoa.subspace.music import Music
 from jaxdoa.subspace.normalization import normalize_cov
+from jaxdoa.subspace.phase3 import Phase3
 from jaxdoa.subspace.spans import spanned
 from jaxdoa.subspace.stopping import Stopping
 
 _FIRST_SNAPSHOTS = 100  # What the gains' prior is weighed against, until a fit tells better.
 _SAME_BEAMWIDTHS = 0.01  # Two sources this close are one that has been split in two.
+
+
+class MaximumLikelihood(Method):
+    """It starts from phase 3."""
+
+    name = "ml"
+    options = Assumptions._fields
+    max_iterations = MAX_STEPS
+    is_consistent = True
+
+    def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+        """The subspace is that of its start."""
+        count = self.sources_in_subspace(plan.num_sources, covariance.shape[-1])
+        simpler = Phase3() if count == plan.num_sources else Music()
+        start, first = simpler.run(plan._replace(num_sources=count), covariance)
+        may_alias = plan.where.space.is_unknown or holds_aliases(plan.region)
+        peaks, fit = maximize(plan, covariance, start, first.noise, may_alias=may_alias)
+        return peaks, first._replace(noise=fit.noise, iterations=fit.iterations)
+
+    def spectrum(self, plan: Plan, covariance: Array, angles: Array) -> Array:
+        """That of the fitted steering vectors; or if they leave no noise subspace, ``sbl``'s."""
+        if plan.num_sources < covariance.shape[-1]:
+            return fitted_spectrum(plan, covariance, angles)
+        from jaxdoa.likelihood.sbl import SparseLearning  # It builds on this module.
+
+        return SparseLearning().spectrum(plan, covariance, angles)
+
+    def can_outnumber_sensors(self, assumed: Assumptions) -> bool:
+        """See `Method`."""
+        return not assumed.correlated
+
+    def most_sources(self, searched: Sensors, assumed: Assumptions) -> int:
+        """See `Method`."""
+        return searched.num_sensors - 1 if assumed.correlated else most_sources(searched)
+
+    def sources_in_subspace(self, num_sources: int, num_sensors: int) -> int:
+        """With no noise subspace, its start has one peak."""
+        return num_sources if num_sources < num_sensors else 1
+
+
+def fitted_spectrum(plan: Plan, covariance: Array, angles: Array) -> Array:
+    """MUSIC's spectrum, for the span of the whitened steering vectors that a method has fitted."""
+    peaks, fit = plan.method.run(plan, covariance)
+    weights = jnp.where(fit.noise > 0, fit.noise**-0.5, 0)
+    vectors = steering(plan.array, peaks.angles, elevation=plan.region.elevation)
+    basis = jnp.linalg.qr(vectors * weights[..., None])[0]
+    subspace = Subspace(basis, weights / weights.max(-1, keepdims=True), peaks.status)
+    return pseudo_spectrum(subspace, plan.where.response, angles, is_orthonormal=False)
 
 
 def scoring_footprint(space: Space, size: int, count: int, assumed: Assumptions) -> Footprint:
@@ -51,13 +98,10 @@ def scoring_footprint(space: Space, size: int, count: int, assumed: Assumptions)
 
 
 def maximize(
+    plan: Plan,
     covariance: Array,
     start: Peaks,
     noise: Array,
-    plan: Search,
-    stopping: Stopping,
-    assumed: Assumptions,
-    count: int,
     is_local: bool = False,
     may_alias: bool = True,
 ) -> tuple[Peaks, Fit]:
@@ -67,14 +111,14 @@ def maximize(
     subspace is left out, for the caller to keep the start's. With no fewer sources than sensors,
     the start has one peak.
     """
-    batch_shape = start.status.shape
-    footprint = scoring_footprint(plan.space, covariance.shape[-1], count, assumed)
-    given = (*plan[1:], stopping), (covariance, start, noise)
+    space, assumed, count = plan.where.space, plan.assumed, plan.num_sources
+    footprint = scoring_footprint(space, covariance.shape[-1], count, assumed)
+    given = (*plan.where[1:], plan.stopping), (covariance, start, noise)
     # With one dimension of noise or none, a subspace's spectrum is full of nulls that only seem
     # to be rivals.
-    keeps_rivals = may_alias or count < covariance.shape[-1] - 1 or plan.space.chart != "line"
-    options = plan.space, assumed, count, is_local, keeps_rivals
-    return map_trials(_maximize, *given, batch_shape, footprint, *options)
+    keeps_rivals = may_alias or count < covariance.shape[-1] - 1 or space.chart != "line"
+    options = space, assumed, count, is_local, keeps_rivals
+    return map_trials(_maximize, *given, start.status.shape, footprint, *options)
 
 
 def _maximize(
@@ -108,15 +152,15 @@ def _maximize(
     subspace: Any = None
     if is_local:
         weights = whiten(cov, jnp.exp(log_noise))[1]
-        steering = mesh.response.vectors(mesh.chart.frame(points).direction)
-        subspace = spanned(scaled(steering, weights[:, None]), weights, start.status)
+        vectors = mesh.response.vectors(mesh.chart.frame(points).direction)
+        subspace = spanned(scaled(vectors, weights[:, None]), weights, start.status)
     return peaks, finish(cov, subspace, jnp.exp(log_noise))._replace(iterations=best.steps)
 
 
 def _stationary(unknowns: Array, given: tuple[Problem, Guess]) -> Array:
     problem, like = given
     guess = as_guess(unknowns, like)
-    gradient = evaluate(problem, guess).gradient
+    gradient = problem.evaluate(guess).gradient
     return jnp.where(held(*lax.stop_gradient((problem, guess, gradient))), 0, gradient)
 
 

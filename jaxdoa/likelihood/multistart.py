@@ -6,21 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdoa.likelihood.descent import Descent, Guess, descend, unscored
 from jaxdoa.likelihood.relocation import relocate, without_weakest
-from jaxdoa.likelihood.scoring import (
-    Assumptions,
-    Descent,
-    Guess,
-    Problem,
-    cost_rounding,
-    degrees_of_freedom,
-    descend,
-    unscored,
-)
+from jaxdoa.likelihood.scoring import Problem, cost_rounding, degrees_of_freedom
 from jaxdoa.likelihood.starts import guess_at, scattered, with_modest_noise
 from jaxdoa.linalg.fusion import either
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import add_diagonal, select
+from jaxdoa.methods.record import Assumptions
 from jaxdoa.subspace.stopping import Stopping
 
 SIGNIFICANT = 20  # A squared number of standard deviations that noise rarely reaches.

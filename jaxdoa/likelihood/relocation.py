@@ -8,8 +8,9 @@ Nothing in that needs fewer sources than sensors.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdoa.likelihood.descent import Guess
 from jaxdoa.likelihood.information import source_filters
-from jaxdoa.likelihood.scoring import Guess, Problem, whitened_model
+from jaxdoa.likelihood.scoring import Problem, whitened_model
 from jaxdoa.linalg.small import (
     abs2,
     adjoint,

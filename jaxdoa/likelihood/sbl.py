@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
+from jaxdoa.likelihood.descent import MAX_STEPS
+from jaxdoa.likelihood.maximum import maximize
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
@@ -26,14 +28,15 @@ from jaxdoa.linalg.small import (
     unpack_hermitian,
 )
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.methods.powers import PowerMethod
+from jaxdoa.methods.record import Plan
 from jaxdoa.search.charts import separation
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
 from jaxdoa.search.peaks import Peaks, as_peaks
-from jaxdoa.search.plan import Extent, Search, Space
+from jaxdoa.search.plan import Extent, Space
 from jaxdoa.search.spectrum import outer_products
 from jaxdoa.status import Status
-from jaxdoa.subspace.alternating import initial_noise
-from jaxdoa.subspace.fit import in_users_units
+from jaxdoa.subspace.fit import Fit, in_users_units, initial_noise
 from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 
 _STEPS = 60  # The peaks need only be found: the likelihood then places them.
@@ -53,22 +56,43 @@ class Learned(NamedTuple):
     noise: Array  # (M, B)
 
 
-def learn_sparse(covariance: Array, plan: Search, num_sources: int) -> tuple[Peaks, Array]:
-    """The L strongest peaks on the grid, and the noise powers: a start, with no derivative."""
-    footprint = sbl_footprint(plan.space, covariance.shape[-1])
-    options = plan.space, num_sources
-    return map_trials(_peaks, plan[1:], covariance, covariance.shape[:-2], footprint, *options)
+class SparseLearning(PowerMethod):
+    """Its L strongest peaks on the grid are a start, with no derivative, for the likelihood."""
 
+    name = "sbl"
+    max_iterations = MAX_STEPS
+    is_consistent = True
 
-def sbl_footprint(space: Space, size: int) -> Footprint:
-    """Also refuses a grid that is too large to go through at every step."""
-    points = math.prod(space.counts)
-    if points * size**2 > _MAX_TABLE:
-        raise ValueError(
-            f"sbl has a source at each of {points:,} points, and for {size} sensors the limit is "
-            f"{_MAX_TABLE // size**2:,}; narrow the sector, or use method='ml'"
-        )
-    return Footprint(max(4 * size**2, points), 4 * points)
+    def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+        """See `Method`."""
+        space = plan.where.space
+        given = covariance, covariance.shape[:-2], self.footprint(space, covariance.shape[-1])
+        start, noise = map_trials(_peaks, plan.where[1:], *given, space, plan.num_sources)
+        return maximize(plan, covariance, start, noise, is_local=True)
+
+    def powers(self, mesh: Mesh, cov: NormalizedCov, directions: Array) -> Array:
+        """Those of the grid's nearest points."""
+        grid = mesh.directions
+
+        def nearest(directions: Array) -> Array:
+            distances = separation(mesh.chart, grid[:, :, None], directions[:, None])
+            return lax.argmin(distances, 0, jnp.int32)
+
+        return learn(mesh, cov).powers[in_blocks(nearest, directions, grid.size)]
+
+    def check(self, plan: Plan) -> None:
+        """See `Method`."""
+        self.footprint(plan.where.space, plan.array.num_sensors)
+
+    def footprint(self, space: Space, size: int) -> Footprint:
+        """Also refuses a grid that is too large to go through at every step."""
+        points = math.prod(space.counts)
+        if points * size**2 > _MAX_TABLE:
+            raise ValueError(
+                f"sbl has a source at each of {points:,} points, and for {size} sensors the limit "
+                f"is {_MAX_TABLE // size**2:,}; narrow the sector, or use method='ml'"
+            )
+        return Footprint(max(4 * size**2, points), 4 * points)
 
 
 def learn(mesh: Mesh, cov: NormalizedCov) -> Learned:
@@ -98,17 +122,6 @@ def learn(mesh: Mesh, cov: NormalizedCov) -> Learned:
     powers *= (total(cov.powers) / (powers * gain).sum(0))[None]
     start = Learned(powers, jnp.where(cov.is_live, initial_noise(cov), 1))
     return lax.fori_loop(0, _STEPS, improve, start)
-
-
-def learned_powers(mesh: Mesh, cov: NormalizedCov, directions: Array) -> Array:
-    """``(G, B)``: the power at the grid's nearest point to each of ``directions (D, G)``."""
-    grid = mesh.directions
-
-    def nearest(directions: Array) -> Array:
-        distances = separation(mesh.chart, grid[:, :, None], directions[:, None])
-        return lax.argmin(distances, 0, jnp.int32)
-
-    return learn(mesh, cov).powers[in_blocks(nearest, directions, grid.size)]
 
 
 def _peaks(

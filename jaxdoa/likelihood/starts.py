@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.likelihood.scoring import Guess, Problem, least_log_noise
+from jaxdoa.likelihood.descent import Guess, least_log_noise
+from jaxdoa.likelihood.scoring import Problem
 from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.small import (
     abs2,
@@ -23,8 +24,7 @@ from jaxdoa.linalg.small import (
     total,
 )
 from jaxdoa.search.spectrum import beam_gain, sample_form
-from jaxdoa.subspace.alternating import initial_noise
-from jaxdoa.subspace.fit import whiten
+from jaxdoa.subspace.fit import initial_noise, whiten
 
 _SPLIT = 0.2  # beamwidths to either side
 _MAX_SPLIT_SOURCES = 3  # Each split is one more start for every trial.

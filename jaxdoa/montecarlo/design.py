@@ -14,8 +14,9 @@ import numpy as np
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.steering import steering
 from jaxdoa.checks import one_of, suggestion, whole_number
-from jaxdoa.estimator import Plan, make_plan
+from jaxdoa.estimator import make_plan
 from jaxdoa.likelihood.bounds import MODELS, crb
+from jaxdoa.methods.record import Plan
 from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.scenario import RandomNoise, Scenario
 from jaxdoa.montecarlo.wishart import angles_key

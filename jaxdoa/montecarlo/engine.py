@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdoa.estimator import Plan, run_plan
+from jaxdoa.estimator import run_plan
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.methods.record import Plan
 from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.design import Design, called_for
 from jaxdoa.montecarlo.scenario import Scenario

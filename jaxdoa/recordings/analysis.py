@@ -94,8 +94,9 @@ def why_unusable(window: Window, inputs: Inputs, options: Options) -> str | None
     if not window.covariance.any():
         return "every value is zero, or lies in a gap"
     count = options.num_sources or 1
-    if options.may_outnumber_sensors and (options.method != "ml" or count >= len(inputs.channels)):
-        count = 1
+    if options.may_outnumber_sensors:
+        size = len(inputs.channels)
+        count = 1 if options.intermittent else options.record.sources_in_subspace(count, size)
     if len(inputs.channels) - len(window.faults.dead) <= count:
         dead = ", ".join(str(inputs.channels[sensor]) for sensor in window.faults.dead)
         return f"channels {dead} are dead, which leaves too few for {count} sources"

@@ -41,7 +41,7 @@ from jaxdoa.wideband.frames import (
     transform,
 )
 from jaxdoa.wideband.fusion import BinSubspaces, fused_spectrum
-from jaxdoa.wideband.pipeline import METHODS, fit_bins, locate_sources
+from jaxdoa.wideband.pipeline import SUBSPACE_METHODS, fit_bins, locate_sources
 from jaxdoa.wideband.selection import (
     affordable,
     heaviest,
@@ -80,7 +80,7 @@ class BroadbandAnalyser:
         self.crossing = gaps_between(analysis.delays).max() * analysis.sample_rate
         self.hop, self.num_noise_powers = analysis.frame_size // 2, len(analysis.delays)
         self._most_bins = most_bins(self.num_noise_powers, is_live)
-        one_of("for real samples, --method", options.method, METHODS)
+        one_of("for real samples, --method", options.method, SUBSPACE_METHODS)
         size, cure = self.num_noise_powers, "; for sources that take turns, give --intermittent"
         if not options.intermittent:
             check_source_count(options.num_sources, size - 1, size, cure)

@@ -16,8 +16,7 @@ from jaxdoa.recordings.reporting import in_best_precision
 from jaxdoa.recordings.spooling import spooled
 from jaxdoa.search.region import Region
 from jaxdoa.shapes import Shaped
-from jaxdoa.subspace.methods import fit_subspace
-from jaxdoa.subspace.stopping import checked_stopping
+from jaxdoa.subspace.alternating import Imlse
 
 _POOR_FIT = 0.01  # The share of the coherence that one source may leave unexplained.
 
@@ -110,8 +109,7 @@ def _strongest_source(covariance: np.ndarray, snapshots: float | None) -> np.nda
     )
     if coherent_power <= chance:
         raise ValueError("the capture holds no signal to calibrate on; check --band")
-    stopping = checked_stopping(None, None, coherence.dtype, "imlse")
-    fit = fit_subspace(coherence, stopping, 1, "imlse")  # type: ignore[arg-type]
+    fit = Imlse().fit_batch(coherence, 1)  # type: ignore[arg-type]
     response = np.asarray(fit.subspace.basis)[:, 0] / np.asarray(fit.subspace.weights)
     model = np.outer(response, response.conj())[between]
     left = (

@@ -159,9 +159,7 @@ class NarrowbandAnalyser:
             snapshots = np.array([summary.snapshots for summary in summaries])
             if self.options.smooth:  # Overlapping subarrays are not independent; reversed ones are.
                 snapshots = snapshots * 2 * self.num_sensors / array.num_sensors
-            assumed = self.assumed | {
-                "correlated": self.options.correlated or bool(self.options.smooth)
-            }
+            assumed = self.options.assumed._asdict()
             check = assess(covariances, array, result, snapshots, **self.where, **assumed)
             errors = check.std, check.gains, check.status
         std, gains, status = map(np.asarray, errors)

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from jaxdoa.checks import one_of, positive_number, whole_number
-from jaxdoa.estimator import METHODS
+from jaxdoa.methods.record import Assumptions, Method
+from jaxdoa.methods.table import METHODS
 from jaxdoa.recordings.formats.raw import RAW_FORMATS
 from jaxdoa.search.peaks import SEARCHES
 
@@ -62,7 +63,7 @@ class Options:
     )
     num_sources: int | None = _option(None, "L, or None to count them.")
     method: str = _option(
-        ESTIMATE, "The method, by default phase2.", "phase2", type=str.lower, choices=METHODS
+        ESTIMATE, "The method, by default phase2.", "phase2", type=str.lower, choices=tuple(METHODS)
     )
     search: str = _option(
         ESTIMATE, "The search, by default grid.", "grid", type=str.lower, choices=SEARCHES
@@ -174,10 +175,20 @@ class Options:
             raise ValueError("--extract with --window needs --track, to know which source is which")
 
     @property
+    def record(self) -> Method:
+        """What is known of the method."""
+        return METHODS[one_of("method", self.method, METHODS)]
+
+    @property
+    def assumed(self) -> Assumptions:
+        """The model by which its angles are judged. Smoothing leaves sources correlated."""
+        correlated = bool(self.correlated or self.smooth)
+        return self.record.judged_by(Assumptions(correlated, bool(self.unknown_gains)))
+
+    @property
     def may_outnumber_sensors(self) -> bool:
         """Whether the method can find as many sources as there are sensors, or more."""
-        is_free = self.method == "ml" and not self.correlated and not self.smooth
-        return self.intermittent or self.method == "coarray" or is_free
+        return self.intermittent or self.record.can_outnumber_sensors(self.assumed)
 
     def has(self, name: str) -> bool:
         """Whether an option was given."""

@@ -5,17 +5,79 @@ separation fills the Toeplitz covariance T of a longer, virtual ULA. Unequal noi
 separation zero, so in T it is uniform.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdoa.arrays.coarray import Coarray, coarray_of
+from jaxdoa.arrays.geometries import ula
+from jaxdoa.arrays.steering import Sensors
+from jaxdoa.linalg.batching.trials import Next, map_trials
 from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.linalg.small import HIGHEST, epsilon, scaled, total
-from jaxdoa.subspace.fit import Fit, finish, subspace_of
+from jaxdoa.linalg.target import Footprint
+from jaxdoa.methods.record import Assumptions, Method, Plan
+from jaxdoa.search.peaks import Peaks, searching
+from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
+from jaxdoa.subspace.fit import Fit, finish, in_known_basis, subspace_of
 from jaxdoa.subspace.normalization import normalize_cov
 
 
-def coarray_music(pairs: Array, covariance: Array, num_sources: int) -> Fit:
+class CoarrayMusic(Method):
+    """MUSIC on the virtual ULA."""
+
+    name = "coarray"
+    is_consistent = True
+
+    def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+        """See `Method`."""
+        pairs = _checked_coarray(plan.array).pairs
+        search = searching(plan.where, plan.search, len(pairs), plan.num_sources)
+        fit, peaks = _fit_batch(pairs, plan, covariance, search)
+        return peaks, fit
+
+    def spectrum(self, plan: Plan, covariance: Array, angles: Array) -> Array:
+        """That of `music_spectrum`."""
+        fit = _fit_batch(_checked_coarray(plan.array).pairs, plan, covariance, None)
+        return pseudo_spectrum(fit.subspace, plan.where.response, angles)
+
+    def searched_array(self, array: Sensors, num_sources: int) -> Sensors:
+        """The virtual ULA."""
+        pairs, unit = _checked_coarray(array)
+        if num_sources >= len(pairs):
+            raise ValueError(
+                f"num_sources is {num_sources}, but this array's coarray has no gap only up to "
+                f"{len(pairs) - 1} steps of {unit:.3g} wavelengths, so it can find at most "
+                f"{len(pairs) - 1} sources; ask for fewer"
+            )
+        return ula(len(pairs), unit)
+
+    def can_outnumber_sensors(self, assumed: Assumptions) -> bool:
+        """See `Method`."""
+        return True
+
+    def sources_in_subspace(self, num_sources: int, num_sensors: int) -> int:
+        """Any two live sensors make a separation."""
+        return 1
+
+
+def _checked_coarray(array: Sensors) -> Coarray:
+    if (coarray := coarray_of(array)) is None:
+        raise ValueError(
+            "method='coarray' needs a linear SensorArray whose positions are not traced, such as "
+            "nested(3, 4) or coprime(2, 3)"
+        )
+    return coarray
+
+
+def _fit_batch(pairs: np.ndarray, plan: Plan, covariance: Array, then: Next | None) -> Any:
+    given = pairs, covariance, covariance.shape[:-2], Footprint(len(pairs) ** 2), plan.num_sources
+    return map_trials(_fit, *given, eigensolver=plan.eigensolver, resume=in_known_basis, then=then)
+
+
+def _fit(pairs: Array, covariance: Array, num_sources: int) -> Fit:
     """The subspace is the virtual ULA's; the noise powers are the real sensors'."""
     cov, size = normalize_cov(covariance, num_sources=1), len(pairs)
     is_live = cov.is_live.astype(cov.scale.dtype)

@@ -117,6 +117,12 @@ def noise_ceiling(cov: NormalizedCov, is_wanted: Array | None = None) -> tuple[A
     return 1 / jnp.where(is_regular[None], precisions, 1), is_regular
 
 
+def initial_noise(cov: NormalizedCov) -> Array:
+    """``1 / [R⁻¹]_mm``, or each sensor's whole power if R has no inverse."""
+    ceiling, is_regular = noise_ceiling(cov)
+    return jnp.where(cov.is_live, jnp.where(is_regular[None], ceiling, cov.powers), 0)
+
+
 def power_outside(cov: NormalizedCov, basis: Array) -> Array:
     """``diag(R Π)``, where Π projects away from a subspace."""
     return cov.powers - row_products(cov.times(basis), basis)

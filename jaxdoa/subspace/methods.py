@@ -1,45 +1,68 @@
-"""The subspace methods by name, applied to a users' batch."""
+"""The methods that fit a signal subspace, and then search its null spectrum."""
 
-import functools
+import abc
 from typing import Any
 
 from jax import Array
 
 from jaxdoa.linalg.batching.trials import Next, map_trials
-from jaxdoa.linalg.pool import pooled_footprint
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.subspace.alternating import STEPS
+from jaxdoa.methods.record import Method, Plan
+from jaxdoa.search.peaks import Peaks, searching
+from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
 from jaxdoa.subspace.fit import Fit, in_known_basis
-from jaxdoa.subspace.fixed_point import last_step, settle
-from jaxdoa.subspace.music import music
-from jaxdoa.subspace.normalization import normalize_cov
-from jaxdoa.subspace.phase3 import phase3
+from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 from jaxdoa.subspace.stopping import Stopping
-from jaxdoa.subspace.two_phase import phase1, phase2
-
-DIRECT = {"music": music, "phase1": phase1, "phase2": phase2, "phase3": phase3}
-ITERATIVE = tuple(STEPS)
 
 
-def fit_subspace(
-    covariance: Array,
-    stopping: Stopping | None,
-    num_sources: int,
-    method: str,
-    eigensolver: str = "auto",
-    then: Next | None = None,
-) -> Any:
-    """The `Fit` of covariances ``(..., M, M)``; with ``then``, that stage's results too."""
-    batch_shape, elements = covariance.shape[:-2], covariance.shape[-1] ** 2
-    run = functools.partial(map_trials, eigensolver=eigensolver)
-    trials: Any = covariance
-    if stopping is not None:
-        pooled = pooled_footprint(elements)
-        trials = trials, run(settle, stopping, trials, batch_shape, pooled, num_sources, method)
-    stage, footprint = _direct if stopping is None else last_step, Footprint(elements)
-    given = stopping, trials, batch_shape, footprint, num_sources, method
-    return run(stage, *given, then=then, resume=in_known_basis)
+class SubspaceMethod(Method):
+    """Its fit and its search are compiled apart, so that all of them share one search."""
+
+    @abc.abstractmethod
+    def fit_batch(
+        self,
+        covariance: Array,
+        count: int,
+        stopping: Stopping | None = None,
+        eigensolver: str = "auto",
+        then: Next | None = None,
+    ) -> Any:
+        """The `Fit` of covariances ``(..., M, M)``; with ``then``, that stage's results too."""
+
+    def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+        """See `Method`."""
+        count = plan.num_sources
+        search = searching(plan.where, plan.search, covariance.shape[-1], count)
+        fit, peaks = self.fit_batch(covariance, count, plan.stopping, plan.eigensolver, search)
+        return peaks, fit
+
+    def spectrum(self, plan: Plan, covariance: Array, angles: Array) -> Array:
+        """That of `music_spectrum`."""
+        fit = self.fit_batch(covariance, plan.num_sources, plan.stopping, plan.eigensolver)
+        return pseudo_spectrum(fit.subspace, plan.where.response, angles)
 
 
-def _direct(_: None, covariance: Array, num_sources: int, method: str) -> Fit:
-    return DIRECT[method](normalize_cov(covariance, num_sources), num_sources)
+class ClosedForm(SubspaceMethod):
+    """One that does not iterate."""
+
+    @abc.abstractmethod
+    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+        """Of a chunk, whose trials are last."""
+
+    def fit_batch(
+        self,
+        covariance: Array,
+        count: int,
+        stopping: Stopping | None = None,
+        eigensolver: str = "auto",
+        then: Next | None = None,
+    ) -> Any:
+        """See `SubspaceMethod`."""
+        given = None, covariance, covariance.shape[:-2], Footprint(covariance.shape[-1] ** 2)
+        return map_trials(
+            _fit, *given, count, self, eigensolver=eigensolver, then=then, resume=in_known_basis
+        )
+
+
+def _fit(_: None, covariance: Array, num_sources: int, method: ClosedForm) -> Fit:
+    return method.fit(normalize_cov(covariance, num_sources), num_sources)

@@ -2,11 +2,17 @@
 
 from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.subspace.fit import Fit, finish, mean_noise, power_outside, subspace_of
+from jaxdoa.subspace.methods import ClosedForm
 from jaxdoa.subspace.normalization import NormalizedCov
 
 
-def music(cov: NormalizedCov, num_sources: int) -> Fit:
+class Music(ClosedForm):
     """The dominant eigenvectors of R itself."""
-    subspace = subspace_of(cov, top_eigenpairs(cov.matrix, num_sources))
-    outside = power_outside(cov, subspace.basis)
-    return finish(cov, subspace, mean_noise(cov, outside, num_sources))
+
+    name = "music"
+
+    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+        """See `ClosedForm`."""
+        subspace = subspace_of(cov, top_eigenpairs(cov.matrix, num_sources))
+        outside = power_outside(cov, subspace.basis)
+        return finish(cov, subspace, mean_noise(cov, outside, num_sources))

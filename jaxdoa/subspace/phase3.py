@@ -17,6 +17,7 @@ from jaxdoa.linalg.small import (
     projected_diagonal,
 )
 from jaxdoa.subspace.fit import Fit, finish, noise_ceiling, whiten, whitened_subspace
+from jaxdoa.subspace.methods import ClosedForm
 from jaxdoa.subspace.normalization import NormalizedCov
 from jaxdoa.subspace.two_phase import estimate_noise, masked_subspace
 
@@ -24,15 +25,21 @@ _LEAST_SHARE_OF_CEILING = 0.3  # A power near zero would give one sensor all the
 _LEAST_CORRECTION = 0.1  # The step is linear, and could make a power negative.
 
 
-def phase3(cov: NormalizedCov, num_sources: int) -> Fit:
+class Phase3(ClosedForm):
     """Correct phase 2's noise powers, whose error grows with the signal's power."""
-    noise, fallback = estimate_noise(cov, masked_subspace(cov, num_sources).basis)
-    ceiling, is_regular = noise_ceiling(cov)
-    clipped = jnp.clip(noise, _LEAST_SHARE_OF_CEILING * ceiling, ceiling)
-    noise = jnp.where(is_regular[None], clipped, noise)
-    whitened, _ = whiten(cov, noise)
-    noise = corrected_noise(noise, whitened, top_eigenpairs(whitened, num_sources).vectors)
-    return finish(cov, whitened_subspace(cov, noise, num_sources), noise, fallback)
+
+    name = "phase3"
+    is_consistent = True
+
+    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+        """See `ClosedForm`."""
+        noise, fallback = estimate_noise(cov, masked_subspace(cov, num_sources).basis)
+        ceiling, is_regular = noise_ceiling(cov)
+        clipped = jnp.clip(noise, _LEAST_SHARE_OF_CEILING * ceiling, ceiling)
+        noise = jnp.where(is_regular[None], clipped, noise)
+        whitened, _ = whiten(cov, noise)
+        noise = corrected_noise(noise, whitened, top_eigenpairs(whitened, num_sources).vectors)
+        return finish(cov, whitened_subspace(cov, noise, num_sources), noise, fallback)
 
 
 def corrected_noise(noise: Array, whitened: Array, basis: Array) -> Array:

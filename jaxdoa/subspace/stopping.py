@@ -10,8 +10,6 @@ from jax import Array
 from jaxdoa.checks import concrete, positive_number, whole_number
 
 _SINGLE_TOLERANCE, _DOUBLE_TOLERANCE = 1e-4, 1e-6  # Far below sampling error, and above rounding.
-# The descents converge about quadratically, and the alternating methods only linearly.
-_DESCENTS, _MAX_DESCENT_STEPS, _MAX_ALTERNATIONS = ("ml", "sbl", "wsf"), 100, 500
 
 
 class Stopping(NamedTuple):
@@ -21,13 +19,11 @@ class Stopping(NamedTuple):
     max_iterations: Array
 
 
-def checked_stopping(tolerance: Any, max_iterations: Any, dtype: Any, method: str) -> Stopping:
-    """Users' limits, or the defaults for the method and the covariance's precision."""
+def checked_stopping(tolerance: Any, max_iterations: Any, dtype: Any) -> Stopping:
+    """The tolerance may be None, for the default of the covariance's precision."""
     is_double = jax.dtypes.canonicalize_dtype(dtype) in (jnp.float64, jnp.complex128)
     if tolerance is None:
         tolerance = _DOUBLE_TOLERANCE if is_double else _SINGLE_TOLERANCE
-    if max_iterations is None:
-        max_iterations = _MAX_DESCENT_STEPS if method in _DESCENTS else _MAX_ALTERNATIONS
     if concrete(max_iterations) is not None:
         max_iterations = np.int32(min(whole_number("max_iterations", max_iterations, 1), 2**31 - 1))
     return Stopping(positive_number("tolerance", tolerance), max_iterations)

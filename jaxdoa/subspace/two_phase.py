@@ -22,29 +22,42 @@ from jaxdoa.subspace.fit import (
     subspace_of,
     whiten,
 )
+from jaxdoa.subspace.methods import ClosedForm
 from jaxdoa.subspace.normalization import NormalizedCov
 
 _ROUNDING = 16  # Machine epsilons of a sensor's power. A noise power below that is as good as zero.
 
 
-def phase1(cov: NormalizedCov, num_sources: int) -> Fit:
+class Phase1(ClosedForm):
     """The masked subspace, with the noise powers that it implies."""
-    masked = masked_subspace(cov, num_sources)
-    return finish(cov, masked, *estimate_noise(cov, masked.basis))
+
+    name = "phase1"
+    is_consistent = keeps_fallback = True
+
+    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+        """See `ClosedForm`."""
+        masked = masked_subspace(cov, num_sources)
+        return finish(cov, masked, *estimate_noise(cov, masked.basis))
 
 
-def phase2(cov: NormalizedCov, num_sources: int) -> Fit:
+class Phase2(ClosedForm):
     """The whole algorithm."""
 
-    def whitened(masked: Eigenpairs, cov: NormalizedCov) -> tuple[Array, tuple[Array, ...]]:
-        noise, fallback = estimate_noise(cov, masked.vectors)
-        matrix, weights = whiten(cov, noise)
-        return matrix, (weights, noise, fallback)
+    name = "phase2"
+    is_consistent = keeps_fallback = True
 
-    pairs, (weights, noise, fallback) = eigenpairs_in_turn(
-        whitened, num_sources, without_diagonal(cov), cov
-    )
-    return finish(cov, subspace_of(cov, pairs, weights), noise, fallback)
+    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+        """See `ClosedForm`."""
+
+        def whitened(masked: Eigenpairs, cov: NormalizedCov) -> tuple[Array, tuple[Array, ...]]:
+            noise, fallback = estimate_noise(cov, masked.vectors)
+            matrix, weights = whiten(cov, noise)
+            return matrix, (weights, noise, fallback)
+
+        pairs, (weights, noise, fallback) = eigenpairs_in_turn(
+            whitened, num_sources, without_diagonal(cov), cov
+        )
+        return finish(cov, subspace_of(cov, pairs, weights), noise, fallback)
 
 
 def masked_subspace(cov: NormalizedCov, num_sources: int) -> Subspace:

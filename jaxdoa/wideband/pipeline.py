@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdoa.checks import one_of
+from jaxdoa.methods.table import METHODS
 from jaxdoa.search.charts import has_precise_azimuths
 from jaxdoa.search.plan import Search
 from jaxdoa.search.region import Region
 from jaxdoa.status import Status, first_that_holds
 from jaxdoa.subspace.fit import Fit
-from jaxdoa.subspace.methods import DIRECT, ITERATIVE, fit_subspace
-from jaxdoa.subspace.stopping import checked_stopping
+from jaxdoa.subspace.methods import SubspaceMethod
 from jaxdoa.wideband.bins import Bins
 from jaxdoa.wideband.delays import has_wrong_units, is_diffuse, misses_the_delays, pairs_of
 from jaxdoa.wideband.frames import Analysis, module_of
 from jaxdoa.wideband.fusion import BinSubspaces, fuse
 
-METHODS = (*DIRECT, *ITERATIVE)
+SUBSPACE_METHODS = {name: x for name, x in METHODS.items() if isinstance(x, SubspaceMethod)}
 
 _HANN_SPREAD = 1 / 3  # The variance, in bins squared, of the frequencies that one bin takes in.
 _SPREAD_MARGIN = 2  # A bin that holds two lines is wider than one that holds noise.
@@ -45,11 +45,10 @@ def fit_bins(
 
     ``is_repeated`` says that the program will run many times over, as on a stream.
     """
-    covariances, stopping = bins.covariances, None
-    if one_of("for wideband recordings, method", method, METHODS) in ITERATIVE:
-        stopping = checked_stopping(None, None, covariances.dtype, method)
+    covariances = bins.covariances
+    record = SUBSPACE_METHODS[one_of("for wideband recordings, method", method, SUBSPACE_METHODS)]
     eigensolver = "platform" if covariances.size < _FEW_VALUES and not is_repeated else "auto"
-    fit = fit_subspace(covariances, stopping, num_sources, method, eigensolver)
+    fit = record.fit_batch(covariances, num_sources, eigensolver=eigensolver)
 
     xp, size = module_of(covariances), covariances.shape[-1]
     noise = xp.nan_to_num(xp.asarray(fit.noise))

@@ -1,0 +1,80 @@
+"""Min-Norm (Kumaresan and Tufts 1983): MUSIC with one vector of the noise subspace.
+
+That vector d is the shortest whose first entry is one, and the spectrum is ``1 / |aᴴ d|²``.
+"""
+
+import operator
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.steering import listed_directions
+from jaxdoa.linalg.batching.trials import Next, map_trials
+from jaxdoa.linalg.small import abs2, epsilon, project_out, scaled, total
+from jaxdoa.linalg.target import Footprint, nominal
+from jaxdoa.methods.record import Method, Plan
+from jaxdoa.search.forms import form_footprint, lowest_minima
+from jaxdoa.search.mesh import build_mesh
+from jaxdoa.search.peaks import Peaks, as_peaks
+from jaxdoa.search.plan import Extent, Space
+from jaxdoa.search.shortlist import sidelobe_level
+from jaxdoa.search.spectrum import FormNull, SubspaceNull, normalized
+from jaxdoa.status import Status, first_that_holds
+from jaxdoa.subspace.fit import Fit, Subspace
+from jaxdoa.subspace.music import Music
+
+
+class MinNorm(Method):
+    """It shares its first stage with `Music`."""
+
+    name = "minnorm"
+    searches = ("grid",)
+
+    def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
+        """See `Method`."""
+        space = plan.where.space
+        given = plan.where[1:], form_footprint(space, covariance.shape[-1]), (space,)
+        search = Next(operator.attrgetter("subspace"), _locate, *given)
+        fit, peaks = Music().fit_batch(covariance, plan.num_sources, None, plan.eigensolver, search)
+        return peaks, fit
+
+    def spectrum(self, plan: Plan, covariance: Array, angles: Array) -> Array:
+        """``‖d‖² / |aᴴ d|²``."""
+        subspace = Music().fit_batch(covariance, plan.num_sources, None, plan.eigensolver).subspace
+        footprint = Footprint(2 * covariance.shape[-1] ** 2, 2 * nominal(angles.size))
+        given = (plan.where.response, angles), subspace, covariance.shape[:-2], footprint
+        return map_trials(_spectrum, *given)
+
+
+def _spectrum(shared: tuple[Response, Array], subspace: Subspace) -> Array:
+    response, directions = listed_directions(*shared, subspace.weights.dtype)
+    null = _null_of(response, subspace).sample(directions)
+    is_valid = (subspace.status != Status.INVALID_INPUT)[None]
+    values = jnp.where(is_valid, 1 / jnp.maximum(null, epsilon(null)), jnp.nan)
+    return values.reshape(*shared[1].shape[:-1], -1)
+
+
+def _null_of(response: Response, subspace: Subspace) -> FormNull:
+    """``|aᴴ d|² / ‖d‖²``. If the first sensor is dead, the first live one stands in."""
+    is_live = subspace.weights > 0
+    is_first = is_live & (jnp.cumsum(is_live, 0, jnp.int32) == 1)
+    vector = project_out(subspace.basis, is_first[:, None].astype(subspace.basis.dtype))[:, 0]
+    vector = scaled(vector, lax.rsqrt(total(abs2(vector)) + 1e-30)[None])
+    return FormNull(response, vector[:, None] * vector.conj()[None], subspace.weights)
+
+
+def _locate(shared: tuple[Response, Extent], subspace: Subspace, space: Space) -> Peaks:
+    mesh = build_mesh(space, *shared, subspace.weights.dtype)
+    count = subspace.basis.shape[1]
+    points, status = lowest_minima(space, mesh, _null_of(mesh.response, subspace), count)
+    # One vector has nulls that are no sources, which the whole noise subspace shows up.
+    whole = lax.stop_gradient(SubspaceNull(mesh.response, normalized(subspace)))
+    null_values = whole.expand(mesh.chart, lax.stop_gradient(points)).null_value
+    is_spurious = (status == Status.OK) & (null_values > sidelobe_level(subspace)).any(0)
+    status = first_that_holds(
+        (subspace.status != Status.OK, subspace.status),
+        (is_spurious, Status.UNRESOLVED),
+        (True, status),
+    )
+    return as_peaks(mesh, points, status)
