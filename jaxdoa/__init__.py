@@ -4,6 +4,9 @@ The names here, and those in ``__all__`` of `jaxdoa.experiments`, `jaxdoa.io` an
 are the public interface. Everything else may change.
 """
 
+from jaxdoa import provenance  # First, so that it knows when the import began.
+
+# isort: split
 from jaxdoa import aliases, experiments, io, serialization
 from jaxdoa.arrays.geometries import coprime, nested, uca, ula, ura
 from jaxdoa.arrays.manifold import Manifold
@@ -11,7 +14,7 @@ from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import steering
 from jaxdoa.beamformers.waveforms import beamform
 from jaxdoa.cache import enable_cache
-from jaxdoa.checks import RealSamplesWarning
+from jaxdoa.checks import AmbiguousShapeWarning, RealSamplesWarning
 from jaxdoa.covariance import sample_covariance, spatial_smoothing
 from jaxdoa.estimator import Result, estimate
 from jaxdoa.likelihood.assessment import Assessment, assess
@@ -48,13 +51,15 @@ from jaxdoa.tracking.tracks import Track
 from jaxdoa.training import clip_trial_gradients, subspace_distance
 from jaxdoa.wideband.estimator import WidebandResult, estimate_wideband
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 aliases.register_aliases()
 serialization.register_for_export()
+provenance.record()
 
 __all__ = [
     "AliasingWarning",
+    "AmbiguousShapeWarning",
     "Assessment",
     "Bearings",
     "Imperfections",

@@ -21,7 +21,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxdoa import unstable
+from jaxdoa import provenance, unstable
 from jaxdoa.settings import Settings, current_settings
 from jaxdoa.store import Store, default_folder
 
@@ -118,7 +118,10 @@ class Program:
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info
         )
         # XLA lets go of the interpreter, so the next program can be traced while this compiles.
-        threading.Thread(target=self._compile, args=(lowered, store, name)).start()
+        try:
+            threading.Thread(target=self._compile, args=(lowered, store, name)).start()
+        except RuntimeError:  # Python starts no thread while it shuts down.
+            self._compile(lowered, store, name)
 
     @property
     def is_ready(self) -> bool:
@@ -234,23 +237,21 @@ def _link_lapack() -> None:
 
 
 def _name(function: Callable[..., Any], static: tuple[Any, ...], types: Types) -> str | None:
-    """None if the program holds a user's function, which can change while its name does not."""
+    """None if the code is not known, as a user's function is not: it can change under one name."""
     described = f"{function.__module__}.{function.__qualname__} {static!r} {types!r}"
-    if " at 0x" in described:
+    if " at 0x" in described or not (code := provenance.loaded_code()):
         return None
     settings = current_settings(), _FIRST_XLA_FLAGS, os.environ.get("XLA_FLAGS")
     device = jax.local_devices(backend="cpu")[0].id
-    return hashlib.sha256(f"{_environment()} {settings} {device} {described}".encode()).hexdigest()
+    key = f"{code} {_environment()} {settings} {device} {described}"
+    return hashlib.sha256(key.encode()).hexdigest()
 
 
 @functools.cache
 def _environment() -> str:
-    """The library's own source, the versions under it, and the processor's instruction set."""
-    source = hashlib.sha256()
-    for file in sorted(Path(__file__).parent.rglob("*.py")):
-        source.update(file.read_bytes())
+    """The versions of the libraries under ours, and the processor's instruction set."""
     features = [platform.machine(), platform.node()]
     with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         features[1] = next(line for line in lines if line.startswith(("flags", "Features")))
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__  # type: ignore[attr-defined]
-    return f"{source.hexdigest()} {versions} {sys.platform} {features}"
+    return f"{versions} {sys.platform} {features}"

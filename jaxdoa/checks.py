@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import math
 import operator
+import sys
 import warnings
 from collections.abc import Collection
 from typing import Any
@@ -15,9 +16,33 @@ from jax import Array, lax
 
 from jaxdoa.devices import is_on_host, namespace
 
+_OWN_FRAMES = "jaxdoa.", "contextlib"  # A warning points past them, at the user's call.
+_NOISE_MATRIX = "the noise's covariance, of which only the diagonal is modelled: pass that"
+
 
 class RealSamplesWarning(Warning):
     """Real numbers were taken as complex baseband, in which they tell no angle from its mirror."""
+
+
+class AmbiguousShapeWarning(Warning):
+    """An argument's shape can be read in two ways. The message tells how to give each."""
+
+
+def warn_of_two_readings(name: str, shape: tuple[int, ...], read: str, other: str) -> None:
+    """Each reading comes with the way to ask for it. Values play no part: `vmap` hides them."""
+    message = f"{name} of shape {shape} was read as {read}. It could also be {other}"
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OWN_FRAMES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AmbiguousShapeWarning, stacklevel=level)
+
+
+def warn_if_square(name: str, values: Any, size: int, matrix: str = _NOISE_MATRIX) -> None:
+    """For a value of each sensor, ``(..., M)``, where M trials of them look like a matrix."""
+    if values.shape[-2:] == (size, size):
+        batch = f"{size} trials' values for each sensor; to say so, give every argument's trials"
+        batch += f" a further axis, as in {name}[..., None, :], or use jax.vmap"
+        warn_of_two_readings(name, values.shape, batch, matrix)
 
 
 def warn_if_real(values: Any, name: str) -> None:
@@ -47,18 +72,26 @@ def whole_number(name: str, value: Any, least: int) -> int:
     """``value`` as an int, which has to be known before compiling."""
     if isinstance(value, jax.core.Tracer):
         raise ValueError(f"{name} sets a shape, so it cannot be traced; make it static in jit")
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {least}")
-    return operator.index(value)
+    if getattr(value, "ndim", 0):
+        raise ValueError(
+            f"{name} has shape {value.shape}, but one whole number serves the whole batch; group "
+            "the trials by their number, and make a call for each group"
+        )
+    with contextlib.suppress(TypeError):
+        if not isinstance(value, bool) and (number := operator.index(value)) >= least:
+            return number
+    raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {least}")
 
 
 def positive_number(name: str, value: Any) -> Any:
     """``value``, if it is traced, or finite and above zero."""
     if isinstance(value, jax.core.Tracer):
         return value
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < math.inf:
-        raise ValueError(f"{name} is {value!r}; it must be a number above zero")
-    return float(value)
+    with contextlib.suppress(ValueError):
+        number = as_array(name, value)
+        if not number.ndim and number.dtype.kind not in "bc" and 0 < float(number) < math.inf:
+            return float(number)
+    raise ValueError(f"{name} is {value!r}; it must be a number above zero")
 
 
 def finite_numbers(name: str, value: Any, kinds: str = "iuf") -> np.ndarray:
@@ -97,24 +130,41 @@ def suggestion(mistake: Any, choices: Collection[str]) -> str:
     return f"did you mean {close!r}? Otherwise {listed}" if close else listed
 
 
-def as_array(values: Any) -> Any:
-    """JAX's arrays and NumPy's as they are, which copies and compiles nothing."""
-    return values if isinstance(values, (Array, np.ndarray)) else as_numbers(values)
+def as_array(name: str, values: Any) -> Any:
+    """JAX's arrays and NumPy's as they are, which copies and compiles nothing.
+
+    That may be the caller's own memory: hand it to `map_trials`, or else take it through `owned`.
+    """
+    if not isinstance(values, (Array, np.ndarray)):
+        try:
+            try:
+                values = np.asarray(values)
+            except jax.errors.TracerArrayConversionError:  # A list may hold traced values.
+                values = jnp.asarray(values)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must hold numbers, in rows of one length") from None
+    kind = values.dtype
+    if isinstance(kind, np.dtype) and kind.kind in "biufc":
+        if not kind.isnative or kind.char in "gG":  # JAX has neither.
+            values = values.astype(
+                {"g": float, "G": complex}.get(kind.char, kind.newbyteorder("="))
+            )
+    elif not jnp.issubdtype(kind, jnp.number):
+        raise ValueError(f"{name} must hold numbers, and not values of type {kind}")
+    return values
 
 
-def as_numbers(values: Any) -> Any:
-    """`jnp.asarray`, but in NumPy where that can stand in."""
+def as_numbers(name: str, values: Any) -> Any:
+    """`jnp.asarray`, but in NumPy where that can stand in. It never shares the caller's memory."""
+    values = as_array(name, values)
     if isinstance(values, Array):
         return namespace(values).asarray(values)
-    with contextlib.suppress(TypeError):  # A list may hold traced values.
-        if (array := np.asarray(values)).dtype.kind in "biufc":
-            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-    return jnp.asarray(values)
+    return np.array(values, jax.dtypes.canonicalize_dtype(values.dtype))
 
 
 def as_real(name: str, values: Any) -> Array:
     """A floating-point array of at least single precision, as from `as_numbers`."""
-    array = as_numbers(values)
+    array = as_numbers(name, values)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} must be real, but the values are complex")
     if not jnp.issubdtype(array.dtype, jnp.floating):
@@ -130,11 +180,11 @@ def as_complex(values: Array) -> Array:
 
 def checked_covariance(covariance: Any, num_sensors: int | None = None) -> Array:
     """An array of shape ``(..., M, M)``."""
-    covariance = as_array(covariance)
+    covariance = as_array("cov", covariance)
     shape = covariance.shape
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(
-            f"the covariance has shape {shape}, which is not (..., M, M); if these are "
+            f"cov, the covariance, has shape {shape}, which is not (..., M, M); if these are "
             "snapshots, pass jaxdoa.sample_covariance(snapshots)"
         )
     if num_sensors not in (None, shape[-1]):

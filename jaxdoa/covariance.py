@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdoa.checks import as_array, as_complex, checked_covariance, warn_if_real, whole_number
+from jaxdoa.checks import (
+    as_array,
+    as_complex,
+    checked_covariance,
+    true_or_false,
+    warn_if_real,
+    whole_number,
+)
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.gram import gram
 from jaxdoa.linalg.small import trials_first, trials_last
@@ -27,7 +34,7 @@ def sample_covariance(snapshots: Shaped[ArrayLike, "... M N"]) -> Shaped[Array, 
     >>> sample_covariance([[1, 1j], [1, -1j]]).real.tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
-    values = as_array(snapshots)
+    values = as_array("snapshots", snapshots)
     if values.ndim < 2 or 0 in values.shape[-2:]:
         raise ValueError(
             f"snapshots have shape {values.shape}; pass (..., M, N) with N of at least 1, as "
@@ -70,7 +77,10 @@ def spatial_smoothing(
             f"subarray_size is {size}, but there are only {values.shape[-1]} sensors; "
             "half to two thirds of them is a good size"
         )
-    footprint, options = Footprint(values.shape[-1] ** 2), (size, bool(forward_backward))
+    footprint, options = (
+        Footprint(values.shape[-1] ** 2),
+        (size, true_or_false("forward_backward", forward_backward)),
+    )
     return map_trials(_smooth, None, values, values.shape[:-2], footprint, *options)
 
 

@@ -16,6 +16,11 @@ def is_on_host(values: Any) -> bool:
     return not isinstance(values, jax.Array) or [d.platform for d in values.devices()] == ["cpu"]
 
 
+def owned(values: Any) -> Any:
+    """A copy of a NumPy array, since JAX may read one long after its caller has refilled it."""
+    return values.copy() if isinstance(values, np.ndarray) else values
+
+
 def committed_device(leaves: Iterable[Any]) -> Any:
     """The device that any of these arrays `is_on_host` was put on; None if JAX may choose."""
     devices = {d for leaf in leaves if getattr(leaf, "committed", False) for d in leaf.devices()}

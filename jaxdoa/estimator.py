@@ -9,12 +9,11 @@ from jaxdoa.checks import (
     checked_covariance,
     checked_num_sources,
     one_of,
-    true_or_false,
     warn_if_real,
     whole_number,
 )
 from jaxdoa.linalg.target import EIGENSOLVERS
-from jaxdoa.methods.record import Assumptions, Plan
+from jaxdoa.methods.record import Plan, checked_assumptions
 from jaxdoa.methods.table import METHODS
 from jaxdoa.search.peaks import check_search
 from jaxdoa.search.plan import plan_search
@@ -143,9 +142,7 @@ def make_plan(
 ) -> Plan:
     """Check that `estimate`'s options go together, for covariances of this type."""
     record = METHODS[one_of("method", method, METHODS)]
-    assumed = Assumptions(
-        true_or_false("correlated", correlated), true_or_false("unknown_gains", unknown_gains)
-    )
+    assumed = checked_assumptions(correlated, unknown_gains)
     for name, is_set in assumed._asdict().items():
         if is_set and name not in record.options:
             takers = " or ".join(repr(x.name) for x in METHODS.values() if name in x.options)

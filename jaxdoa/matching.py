@@ -1,7 +1,6 @@
 """Match estimates to sources, and measure their errors: in JAX, or in NumPy for a sweep."""
 
 import itertools
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdoa.checks import as_real, positive_number
+from jaxdoa.checks import as_real, positive_number, true_or_false, warn_of_two_readings
 from jaxdoa.devices import namespace, own_transfers
 from jaxdoa.likelihood.model import batch_shape
 from jaxdoa.shapes import Angles, FoundAngles
@@ -17,6 +16,8 @@ from jaxdoa.shapes import Angles, FoundAngles
 _MOST_ENUMERATED = 4  # Sources. Their 24 orders are tried faster than an assignment is solved.
 _MOST_LIKELY_SOURCES = 16  # A longer axis is taken for trials, where the shape leaves it open.
 _FAR = 1e6  # The squared distance of an estimate that is not finite.
+_AS_PAIRS = "(azimuth, elevation) pairs; to say so, pass spherical=True"
+_AS_TWO_SOURCES = "two sources of one angle each; to say so, pass spherical=False"
 
 
 class Metric(NamedTuple):
@@ -58,8 +59,8 @@ def matched_errors(
             that does not go round.
         spherical: True for ``(azimuth, elevation)`` pairs. Each error is then a step along the
             great circle, split into east and north, and its norm is the distance in degrees.
-            A shape such as ``(5, 3, 2)`` fits both pairs and two sources on a line; unless this
-            says which, a warning tells how it was read.
+            A shape such as ``(3, 2)`` or ``(5, 3, 2)`` fits both pairs and two sources on a line;
+            unless this says which, a warning tells how it was read.
 
     >>> matched_errors([31.0, -9.5], [-10.0, 30.0]).tolist()
     [0.5, 1.0]
@@ -78,7 +79,7 @@ def matched_errors(
             f"angles have shape {shapes[0]} and the truth {shapes[1]}; pass both as {wanted}, "
             "with the same number of sources"
         )
-    shape = batch_shape(found.shape[:-2], true.shape[:-2]) + size
+    shape = batch_shape(angles=found.shape[:-2], truth=true.shape[:-2]) + size
     xp = namespace(found, true)  # NumPy needs no compilation.
     given = xp.broadcast_to(found, shape), xp.broadcast_to(true, shape)
     errors = _valid_errors(metric, *given, np) if xp is np else _traced_errors(metric, *given, jnp)
@@ -97,15 +98,14 @@ def _checked_metric(
         for x in (period if is_each else [period])
     )
     may_be_pairs = periods in ((None,), (360,)) and found[-2:] == true[-2:] and found[-1:] == (2,)
-    if spherical is None and may_be_pairs and max(len(found), len(true)) > 2:
-        spherical = found[-2] <= _MOST_LIKELY_SOURCES
-        reading = "(azimuth, elevation) pairs" if spherical else "two sources of one angle each"
-        warnings.warn(
-            f"angles of shape {found} were read as {reading}; say which they are with "
-            "spherical=True or spherical=False",
-            Warning,
-            stacklevel=4,
-        )
+    if spherical is not None:
+        spherical = true_or_false("spherical", spherical)
+    elif may_be_pairs and len(found) > 1:
+        has_batch, is_few = max(len(found), len(true)) > 2, found[-2] <= _MOST_LIKELY_SOURCES
+        spherical = has_batch and is_few
+        if has_batch or is_few:
+            readings = (_AS_PAIRS, _AS_TWO_SOURCES) if spherical else (_AS_TWO_SOURCES, _AS_PAIRS)
+            warn_of_two_readings("angles", found, *readings)
     if spherical and periods not in ((None,), (360,)):
         raise ValueError(f"period is {period!r}, but a sphere has its own; leave it out")
     return (SPHERE, True) if spherical else (Metric(periods), is_each)

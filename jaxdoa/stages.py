@@ -30,8 +30,10 @@ from jaxdoa.checks import (
     as_real,
     checked_covariance,
     checked_num_sources,
+    warn_if_square,
     whole_number,
 )
+from jaxdoa.likelihood.model import batch_shape
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.forms import locate_nulls
@@ -42,7 +44,7 @@ from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace import fit, two_phase
 from jaxdoa.subspace.fit import Subspace
-from jaxdoa.subspace.normalization import normalize_cov
+from jaxdoa.subspace.normalization import normalize_cov, normalize_hermitian
 from jaxdoa.subspace.spans import is_known_orthonormal, with_orthonormal_basis
 
 
@@ -123,6 +125,7 @@ def whitened_subspace(
             f"noise has shape {powers.shape} and the covariance {covariance.shape}; pass one "
             "power for each sensor, as (M,) or (..., M)"
         )
+    warn_if_square("noise", powers, covariance.shape[-1])
     count = checked_num_sources(num_sources, covariance.shape[-1])
     trials = covariance, broadcast_to(powers, covariance.shape[:-1])
     return _over_covariances(_whitened, trials, count)
@@ -218,7 +221,7 @@ def find_nulls(
     >>> np.round(find_nulls(-a @ a.conj().T, jaxdoa.ula(5), 1).angles).tolist()
     [12.0]
     """
-    size, matrices = check_sensors(array).num_sensors, as_array(form)
+    size, matrices = check_sensors(array).num_sensors, as_array("form", form)
     if matrices.shape[-2:] != (size, size) or matrices.dtype.kind not in "iufc":
         raise ValueError(
             f"the form has shape {matrices.shape} and type {matrices.dtype}, but the array has "
@@ -238,15 +241,25 @@ def checked_subspace(subspace: Any, num_sensors: int) -> Subspace:
             f"subspace is a {type(subspace).__name__}; pass a jaxdoa.Subspace, such as "
             "result.subspace or Subspace(basis, weights, status)"
         )
-    basis = as_complex(as_numbers(subspace.basis))
+    basis = as_complex(as_numbers("the subspace's basis", subspace.basis))
     if basis.shape[-2:-1] != (num_sensors,):
-        raise ValueError(f"the basis has shape {basis.shape}; pass (..., {num_sensors}, L)")
+        raise ValueError(
+            f"the subspace's basis has shape {basis.shape}; pass (..., {num_sensors}, L)"
+        )
     checked_num_sources(basis.shape[-1], num_sensors)
-    weights = broadcast_to(
-        as_numbers(subspace.weights).astype(jnp.finfo(basis.dtype).dtype), basis.shape[:-1]
-    )
-    status = broadcast_to(as_numbers(subspace.status).astype(jnp.int32), basis.shape[:-2])
-    return Subspace(basis, weights, status)
+    parts = []
+    for name, rank, kind in (
+        ("weights", 1, jnp.finfo(basis.dtype).dtype),
+        ("status", 2, jnp.int32),
+    ):
+        part, shape = (
+            as_real(f"the subspace's {name}", getattr(subspace, name)),
+            basis.shape[:-rank],
+        )
+        if batch_shape(**{"the subspace's basis": shape, f"its {name}": part.shape}) != shape:
+            raise ValueError(f"the subspace's {name} has shape {part.shape}; pass {shape}")
+        parts.append(broadcast_to(part.astype(kind), shape))
+    return Subspace(basis, *parts)
 
 
 def _over_covariances(function: Any, trials: tuple[Array, ...], *options: Any) -> Any:
@@ -256,7 +269,7 @@ def _over_covariances(function: Any, trials: tuple[Array, ...], *options: Any) -
 
 
 def _masked(_: None, trials: tuple[Array], count: int) -> Subspace:
-    return two_phase.masked_subspace(normalize_cov(trials[0], count), count)
+    return two_phase.masked_subspace(normalize_hermitian(trials[0], count)[0], count)
 
 
 def _noise(_: None, trials: tuple[Array, Array], is_orthonormal: bool) -> NoiseEstimate:
@@ -270,8 +283,8 @@ def _noise(_: None, trials: tuple[Array, Array], is_orthonormal: bool) -> NoiseE
 
 
 def _whitened(_: None, trials: tuple[Array, Array], count: int) -> Subspace:
-    cov = normalize_cov(trials[0], count)
-    noise = trials[1].astype(cov.scale.dtype)
+    noise = trials[1].astype(as_complex(trials[0]).real.dtype)
+    cov = normalize_hermitian(trials[0], count, jnp.where(noise > 0, noise, noise.max(0)[None]))[0]
     is_positive = ((noise > 0) & jnp.isfinite(noise) | ~cov.is_live).all(0)
     noise = jnp.where(is_positive[None] & cov.is_live, noise, 1e-37)
     noise /= jax.lax.stop_gradient(noise.max(0))[None]

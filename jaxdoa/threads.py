@@ -1,5 +1,6 @@
 """A thread for each core, shared by all work on a CPU. XLA and NumPy let go of the interpreter."""
 
+import contextlib
 import functools
 import os
 import threading
@@ -51,7 +52,10 @@ def share_out(
         with settings.applied():
             share(False)
 
-    started = [_pool(os.getpid()).submit(help_out) for _ in range(helpers)]
+    started = []
+    with contextlib.suppress(RuntimeError):  # Once the main thread has ended, no helper can start.
+        for _ in range(helpers):
+            started.append(_pool(os.getpid()).submit(help_out))
     try:
         share(True)
     finally:

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxdoa.arrays.responses import Response, in_precision
 from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, response_of, toward
-from jaxdoa.checks import positive_number
+from jaxdoa.checks import as_array, positive_number
+from jaxdoa.devices import owned
 from jaxdoa.likelihood.model import batch_shape
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import abs2, project_out, scaled
@@ -46,7 +47,7 @@ def subspace_distance(
     """
     subspace = checked_subspace(subspace, check_sensors(array).num_sensors)
     truth = checked_angles(array, angles, elevation)
-    batch = batch_shape(subspace.status.shape, truth.shape[:-2])
+    batch = batch_shape(subspace=subspace.status.shape, angles=truth.shape[:-2])
     *parts, truth = (
         broadcast_to(x, batch + x.shape[x.ndim - rank :])
         for x, rank in zip((*subspace, truth), (2, 1, 0, 2), strict=True)
@@ -85,7 +86,7 @@ def clip_trial_gradients(values: Any, ratio: float = 10.0) -> Any:
     >>> jax.grad(lambda x: slopes @ clip_trial_gradients(x))(jnp.zeros(3)).round().tolist()
     [1.0, 2.0, 20.0]
     """
-    values = jax.tree.map(jnp.asarray, values)
+    values = jax.tree.map(lambda leaf: jnp.asarray(owned(as_array("values", leaf))), values)
     shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
     if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
         raise ValueError(f"the values have shapes {shapes}; each must start with the trials")
@@ -101,8 +102,14 @@ def _backward(ratio: Array, gradients: Any) -> tuple[Any, None]:
     def has_gradient(leaf: Array) -> bool:
         return leaf.dtype != jax.dtypes.float0
 
-    rows = [x.reshape(len(x), -1) for x in jax.tree.leaves(gradients) if has_gradient(x)]
-    norms = jnp.sqrt(sum(abs2(row).sum(1) for row in rows))
+    def widened(leaf: Array) -> Array:
+        return leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf
+
+    # Squares would leave the range of half precision, and at the extremes that of single too.
+    rows = [widened(x).reshape(len(x), -1) for x in jax.tree.leaves(gradients) if has_gradient(x)]
+    sizes = jnp.stack([abs(row).max(1, initial=0) for row in rows]).max(0)
+    unit = jnp.where(sizes > 0, sizes, 1)[:, None]
+    norms = sizes * jnp.sqrt(sum(((abs(row) / unit) ** 2).sum(1) for row in rows))
     is_counted = jnp.isfinite(norms) & (norms > 0)
     limit = ratio * jnp.nanmedian(jnp.where(is_counted, norms, jnp.nan))
     factors = jnp.where(is_counted & (norms > limit), limit / norms, 1)
@@ -111,7 +118,8 @@ def _backward(ratio: Array, gradients: Any) -> tuple[Any, None]:
         if not has_gradient(leaf):
             return leaf
         shape = (-1, *[1] * (leaf.ndim - 1))
-        clipped = scaled(leaf, factors.reshape(shape).astype(leaf.real.dtype))
+        wide = widened(leaf)
+        clipped = scaled(wide, factors.reshape(shape).astype(wide.real.dtype)).astype(leaf.dtype)
         return jnp.where(jnp.isfinite(norms).reshape(shape), clipped, 0)
 
     return jax.tree.map(shortened, gradients), None

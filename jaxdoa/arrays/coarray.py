@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdoa.arrays.layout import UNIFORMITY
+from jaxdoa.arrays.layout import SAME_PLACE, UNIFORMITY
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import SensorArray, coordinates
 from jaxdoa.arrays.steering import Sensors
@@ -27,7 +27,7 @@ def coarray_of(array: Sensors) -> Coarray | None:
     if (places := concrete(coordinates(array))) is None:
         return None
     apart = (places - places.T).astype(float)
-    unit = apart[apart > 0].min()
+    unit = apart[apart > SAME_PLACE * apart.max()].min()
     lags = np.round(apart / unit)
     is_near = abs(apart / unit - lags) < _NEAR_A_LAG
     unit = float((apart * lags)[is_near].sum() / (lags * lags)[is_near].sum())

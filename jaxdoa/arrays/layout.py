@@ -19,7 +19,11 @@ _STRAIGHT_WAVELENGTHS = 0.003  # and at most this.
 _NEARLY_STRAIGHT = 0.01  # Of its length. An array this thin barely sees its second angle.
 _MAX_ALIAS_CANDIDATES = 200_000  # Bounds the time that a very wide array takes to measure.
 _ROUNDING = 2e-6  # Of the aperture: how crooked single precision leaves a slanted line.
-_COINCIDENT = 1e-9  # Of the aperture. Sensors this close are one that was listed twice.
+SAME_PLACE = 1e-6  # Of the aperture: what single precision leaves between virtual antennas.
+LEVEL_SLOPE = 0.1  # Of its narrow side. A plane that rises by more is tilted, however long it is.
+_AS_GOOD = 2  # Times the best plane's thickness, within which the level one fits about as well.
+# A rod that is half as thick as it is wide has no plane, unless its phases hardly show that.
+_ROD, _UNSEEN_WAVELENGTHS = 0.5, 0.1
 LEAST_APERTURE = 2.8  # Wavelengths. A smaller plane still resolves close sources at high SNR.
 # Wavelengths, for traced positions: for each sensor of a line, and for each of a square's side.
 _ASSUMED_SPACING, _ASSUMED_PLANE_SPACING, _LEAST_ASSUMED_APERTURE = 2.0, 1.5, 4.0
@@ -69,27 +73,41 @@ def _measured(positions: bytes, num_sensors: int) -> Layout:
         return Layout(_oriented(axes[0]), None, rounded, is_uniform, _aliases(along[:, None]))
 
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    if np.ptp(points[:, 2]) <= FLATNESS * aperture:
-        normal: Vector | None = UP
-    elif np.ptp(points @ axes[2]) <= FLATNESS * aperture:
-        normal = _oriented(axes[2], order=(2, 0, 1))
-    else:
-        normal = None
+    normal = _normal(points, axes, aperture)
     wobble = wobble / aperture if wobble < _NEARLY_STRAIGHT * aperture else 0.0
     rounded = _round_up(aperture, LEAST_APERTURE)
     return Layout(None, normal, rounded, False, _aliases(points), True, wobble)
 
 
+def _normal(points: np.ndarray, axes: np.ndarray, aperture: float) -> Vector | None:
+    """That of the plane which fits best, or None for a solid. ``axes`` are the principal ones."""
+    if len(axes) < 3:
+        return UP
+    height, (_, width, thickness) = np.ptp(points[:, 2]), np.ptp(points @ axes.T, axis=0)
+    if (
+        thickness > max(_ROD * width, _UNSEEN_WAVELENGTHS)
+        or min(height, thickness) > FLATNESS * aperture
+    ):
+        return None
+    if height <= FLATNESS * aperture and height <= max(LEVEL_SLOPE * width, _AS_GOOD * thickness):
+        return UP
+    return _oriented(axes[2], order=(2, 0, 1))
+
+
+def shared_places(positions: np.ndarray) -> np.ndarray:
+    """The pairs ``(P, 2)`` of sensors that are at one place, to within rounding."""
+    distances = _distances(positions.reshape(len(positions), -1))
+    return np.argwhere(np.triu(distances <= SAME_PLACE * distances.max(), 1))
+
+
+def _distances(points: np.ndarray) -> np.ndarray:
+    return np.sqrt(sum((part[:, None] - part[None]) ** 2 for part in points.T))
+
+
 def _checked_aperture(points: np.ndarray) -> float:
-    distances = np.sqrt(sum((part[:, None] - part[None]) ** 2 for part in points.T))
-    aperture = float(distances.max())
-    first, second = np.nonzero(np.triu(distances <= _COINCIDENT * aperture, 1))
-    if len(first):
-        raise ValueError(
-            f"sensors {first[0]} and {second[0]} (counting from 0) are coincident; "
-            "correct their positions, or leave one of them out"
-        )
-    return aperture
+    if not np.ptp(points, axis=0).any():
+        raise ValueError("all the positions are one place, which tells no direction; correct them")
+    return float(_distances(points).max())
 
 
 def _round_up(aperture: float, least: float) -> float:

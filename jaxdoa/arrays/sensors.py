@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdoa.arrays.layout import Layout, assumed_layout, measured_layout
-from jaxdoa.checks import as_real, concrete
+from jaxdoa.checks import as_array, as_real, concrete
 
 _BEHIND = -0.5  # The cosine of 120 degrees. A boresight nearer to the plane does not pick a side.
 
@@ -20,7 +20,7 @@ class SensorArray:
 
     Sensors on one line make a linear array, with one angle from broadside that grows towards +x
     (or +y, or +z, if the line is at right angles to those before). Any other array has azimuth
-    and elevation. This is a pytree whose one leaf is ``positions``.
+    and elevation. Sensors may share a place. This is a pytree whose one leaf is ``positions``.
 
     Args:
         positions: One row for each sensor: x; or x and y; or x, y and z.
@@ -132,7 +132,7 @@ def checked_positions(positions: Any) -> Any:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(positions)):
         positions = as_real("positions", positions)
     else:
-        if np.iscomplexobj(positions):
+        if np.iscomplexobj(positions := as_array("positions", positions)):
             raise ValueError("positions are complex; pass x and y as two columns")
         positions = np.array(positions, np.float64)
         positions.flags.writeable = False

@@ -17,7 +17,6 @@ from jaxdoa.linalg.small import (
     add_diagonal,
     congruence,
     diagonal,
-    epsilon,
     matmul,
     pack_hermitian,
     total,
@@ -26,10 +25,13 @@ from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.search.plan import Space
 from jaxdoa.search.spectrum import FormNull, RatioNull, sample_form, weighted_outer_products
+from jaxdoa.subspace.fit import median_power, noise_ceiling
 from jaxdoa.subspace.normalization import NormalizedCov
 
 _STEPS = 15  # The usual number in public implementations; the peaks move little after it.
-_LEAST_NOISE = 1000  # Machine epsilons of the mean power, so that C keeps an inverse.
+# Of a sensor's power, in single and double precision. With less noise, rounding in C⁻¹ splits
+# a peak in two. Where R has less, it gets the rest too: a C that is noisier than R misleads.
+_LEAST_NOISE = {"float32": 1.2e-4, "float64": 1e-9}
 
 
 class Iaa(Beamformer):
@@ -49,11 +51,14 @@ class Iaa(Beamformer):
     def null_of(self, mesh: Mesh, cov: NormalizedCov) -> RatioNull:
         """One over the power, after the iteration on the grid."""
         is_live = cov.is_live.astype(cov.scale.dtype)
-        least = (_LEAST_NOISE * epsilon(is_live) * total(cov.powers) / total(is_live))[None]
+        least = _LEAST_NOISE[is_live.dtype.name] * jnp.maximum(cov.powers, median_power(cov)[None])
+        ceiling, is_regular = noise_ceiling(cov)
+        lacking = jnp.maximum(least - jnp.where(is_regular[None], ceiling, 0), 0) * is_live
+        noisier = cov._replace(packed=add_diagonal(cov.packed, lacking))
 
         def forms_of(model: Array) -> tuple[Array, Array]:
             precision = congruence(invert(model)[0], is_live)
-            return precision, matmul(precision, cov.times(precision))
+            return precision, matmul(precision, noisier.times(precision))
 
         def improve(_: Array, model: Array) -> Array:
             precision, filtered = forms_of(model)
@@ -68,10 +73,8 @@ class Iaa(Beamformer):
 
         # With the identity for C, the first step gives the conventional beamformer.
         identity = add_diagonal(jnp.zeros_like(cov.matrix), jnp.ones_like(is_live))
-        precision, filtered = forms_of(lax.fori_loop(0, _STEPS, improve, identity))
-        return RatioNull(
-            *(FormNull(mesh.response, form, is_live) for form in (precision, filtered))
-        )
+        forms = forms_of(lax.fori_loop(0, _STEPS, improve, identity))
+        return RatioNull(*(FormNull(mesh.response, form, is_live) for form in forms))
 
 
 def _powers(response: Response, precision: Array, filtered: Array, directions: Array) -> Array:

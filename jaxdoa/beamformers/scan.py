@@ -1,7 +1,7 @@
 """The highest peaks of a beamformer's spectrum, for a users' batch."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +11,7 @@ from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import (
     abs2,
     adjoint,
+    congruence,
     epsilon,
     matmul,
     orthonormalize,
@@ -27,12 +28,13 @@ from jaxdoa.search.peaks import Peaks, as_peaks
 from jaxdoa.search.plan import Extent, Space
 from jaxdoa.search.spectrum import FormNull, RatioNull, beam_gain
 from jaxdoa.status import Status
-from jaxdoa.subspace.fit import Fit, Subspace, finish
+from jaxdoa.subspace.fit import Fit, Subspace, finish, median_power
 from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 
 Null = FormNull | RatioNull
 
 _LEAST_RISE = 1.5  # Of a source's beam over the noise in it, once the other sources are nulled.
+_MOST_UNEVEN = 100  # Times the median power. A beam's gain makes up for a sensor that has less.
 _LEAST_OUTSIDE = 1e-3  # Of a sensor, outside the sources' span. Any less says nothing of its noise.
 
 
@@ -49,6 +51,10 @@ class Beamformer(PowerMethod):
     @abc.abstractmethod
     def power(self, cov: NormalizedCov, null: Array, gain: Array) -> Array:
         """The spectrum ``(G, B)`` where that one is ``null``, and ``aᴴ a`` is ``gain``."""
+
+    def are_certain(self, mesh: Mesh, cov: NormalizedCov, null: Null, points: Array) -> Any:
+        """``(B,)``, false where rounding may have made the peaks."""
+        return True
 
     def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
         """The peaks; and the span of their steering vectors, with the power outside it as noise."""
@@ -71,17 +77,28 @@ def _scan(
     null = method.null_of(mesh, cov)
     points, status = search_grid(space, mesh, null, count, sidelobe=jnp.inf)
 
-    steering = mesh.response.vectors(mesh.chart.frame(points).direction)
-    steering = scaled(steering, null.weights[:, None])
+    weights = null.weights * _weights(cov)
+    whitened = cov._replace(packed=congruence(cov.packed, weights))
+    steering = scaled(mesh.response.vectors(mesh.chart.frame(points).direction), weights[:, None])
     basis, unmix = orthonormalize(steering)
     share = jnp.maximum(1 - row_powers(basis), _LEAST_OUTSIDE)
-    noise = jnp.maximum(projected_diagonal(basis, cov.matrix) / share, epsilon(share))
-    given = lax.stop_gradient((cov, steering, matmul(basis, adjoint(unmix)), noise))
+    least = epsilon(share) * whitened.powers.max(0)[None]
+    noise = jnp.maximum(projected_diagonal(basis, whitened.matrix) / share, least)
+    given = lax.stop_gradient((whitened, steering, matmul(basis, adjoint(unmix)), noise))
     is_clear = _are_sources(*given, method.least_own_share)
+    is_clear &= method.are_certain(*lax.stop_gradient((mesh, cov, null, points)))
     status = jnp.where((status == Status.OK) & ~is_clear, Status.UNRESOLVED, status)
     status = jnp.where(mesh.is_coarse, Status.COARSE_GRID, status)
     status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-    return as_peaks(mesh, points, status), finish(cov, Subspace(basis, null.weights, status), noise)
+    noise /= jnp.where(cov.is_live, abs2(weights), 1)
+    return as_peaks(mesh, points, status), finish(cov, Subspace(basis, weights, status), noise)
+
+
+def _weights(cov: NormalizedCov) -> Array:
+    """Ones; unless a sensor is so loud that its noise would hide every source in a plain beam."""
+    usual = median_power(cov)[None]
+    is_uneven = cov.powers.max(0, keepdims=True) > _MOST_UNEVEN * usual
+    return jnp.where(is_uneven, jnp.sqrt(usual / jnp.maximum(cov.powers, usual)), 1)
 
 
 def _are_sources(

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdoa.arrays.steering import Sensors, check_sensors, steering
-from jaxdoa.checks import as_array, as_complex, as_real, concrete, warn_if_real
-from jaxdoa.devices import own_transfers
+from jaxdoa.checks import as_array, as_complex, as_real, concrete, warn_if_real, warn_if_square
+from jaxdoa.devices import own_transfers, owned
 from jaxdoa.likelihood.model import batch_shape
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import (
@@ -21,12 +21,15 @@ from jaxdoa.linalg.small import (
     identity,
     matmul,
     orthonormalize,
+    row_powers,
     scaled,
 )
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.shapes import Angles, Shaped
 
 _RIDGE_EPSILONS = 16  # Rounding then moves the beams of coincident sources by under 1%.
+# The factor by which the nulls would raise equal noise. Below it, the sources need no such ridge.
+_PLAINLY_APART = 100
 
 
 @own_transfers()
@@ -59,7 +62,7 @@ def beamform(
     >>> np.round(beamform(snapshots, array, angles).real).tolist()
     [[1.0, 2.0, 3.0], [7.0, 8.0, 9.0]]
     """
-    values, powers = as_array(snapshots), as_real("noise", noise)
+    values, powers = as_array("snapshots", snapshots), as_real("noise", noise)
     size = check_sensors(array).num_sensors
     if values.shape[-2:-1] != (size,) or powers.shape[-1:] not in ((), (1,), (size,)):
         raise ValueError(
@@ -68,13 +71,14 @@ def beamform(
         )
     if (known := concrete(powers)) is not None and (known < 0).any():
         raise ValueError(f"noise holds {known.min():g}; a power cannot be negative")
+    warn_if_square("noise", powers, size)
     warn_if_real(values, "samples")
     vectors = steering(array, angles, elevation=elevation)
     if not 1 <= vectors.shape[-1] <= size:
         raise ValueError(f"there are {vectors.shape[-1]} sources; {size} sensors part 1 to {size}")
     weights = nulling_weights(vectors, powers, 0.0)
-    batch = batch_shape(weights.shape[:-2], values.shape[:-2])
-    return _applied(weights, values, batch)
+    batch = batch_shape(angles=weights.shape[:-2], snapshots=values.shape[:-2])
+    return _applied(weights, owned(values), batch)
 
 
 @jax.jit(static_argnums=2)
@@ -95,7 +99,7 @@ def nulling_weights(vectors: Any, noise: Any, loading: Any) -> Array:
     """
     size, count = vectors.shape[-2:]
     loading = np.asarray(loading, np.finfo(vectors.dtype).dtype)
-    batch = batch_shape(vectors.shape[:-2], noise.shape[:-1], loading.shape)
+    batch = batch_shape(angles=vectors.shape[:-2], noise=noise.shape[:-1], loading=loading.shape)
     trials = (
         broadcast_to(vectors, (*batch, size, count)),
         broadcast_to(noise, (*batch, size)),
@@ -115,10 +119,13 @@ def _weights(_: None, trials: tuple[Array, Array, Array]) -> Array:
     # One sensor that is far quieter than the rest must not raise the floor of rounding for all.
     gains = abs2(whitened).mean(1)
     typical = jnp.sort(lax.stop_gradient(gains), 0)[-min(count, len(gains))] * len(gains)
+    heard = lax.stop_gradient(jnp.where(is_live[:, None] & is_valid[None, None], vectors, 0))
+    inflation = (row_powers(orthonormalize(heard)[1]) * abs2(heard).sum(0)).max(0)
+    typical = jnp.where((inflation < _PLAINLY_APART) & heard.any(0).all(0), 0, typical)
     ridge = jnp.sqrt(loading * gains.sum(0) + _RIDGE_EPSILONS * epsilon(noise) * typical + 1e-30)
     # Least squares with a ridge, by QR: the normal equations would square the condition number.
     rows = scaled(identity(count).astype(whitened.dtype), ridge[None, None])
-    basis, unmix = orthonormalize(jnp.concatenate([whitened, rows]))
+    basis, unmix = orthonormalize(jnp.concatenate([whitened, rows]), passes=2)
     weights = matmul(unmix, adjoint(basis[:-count]))
     own = (weights * whitened.swapaxes(0, 1)).sum(1).real
     weights = scaled(weights, whitening[None] / jnp.where(own > 0, own, 1)[:, None])

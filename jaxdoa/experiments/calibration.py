@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, checked_angles, directions, steering
 from jaxdoa.checks import as_complex, checked_covariance, one_of
+from jaxdoa.devices import owned
 from jaxdoa.likelihood.model import negative_log_likelihood
 from jaxdoa.likelihood.refine import annealed_adam, least_squares_powers, minimize
 from jaxdoa.shapes import Shaped
@@ -36,10 +37,9 @@ class Calibration(NamedTuple):
 
     def correct(self, cov: ArrayLike) -> Array:
         """Covariances ``(..., M, M)`` with the gains and phases taken out."""
-        covariance = jnp.asarray(checked_covariance(cov, len(self.gains)))
-        return covariance / jnp.broadcast_to(
-            jnp.outer(self.gains, self.gains.conj()), covariance.shape
-        )
+        covariance = jnp.asarray(owned(checked_covariance(cov, len(self.gains))))
+        gains = owned(self.gains)
+        return covariance / jnp.broadcast_to(jnp.outer(gains, gains.conj()), covariance.shape)
 
 
 def calibrate(

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, checked_angles, directions
 from jaxdoa.checks import as_complex, checked_covariance
+from jaxdoa.devices import owned
 from jaxdoa.estimator import estimate
 from jaxdoa.likelihood.refine import annealed_adam, minimize
 from jaxdoa.linalg.small import abs2
@@ -29,9 +30,9 @@ class Correction(NamedTuple):
 
     def correct(self, cov: ArrayLike) -> Array:
         """``T R Tᴴ`` for covariances ``(..., M, M)``."""
-        covariance = checked_covariance(cov, len(self.matrix))
+        covariance, matrix = owned(checked_covariance(cov, len(self.matrix))), owned(self.matrix)
         return jnp.einsum(
-            "ij,...jk,lk->...il", self.matrix, covariance, self.matrix.conj(), precision="highest"
+            "ij,...jk,lk->...il", matrix, covariance, matrix.conj(), precision="highest"
         )
 
 
@@ -63,7 +64,8 @@ def train_correction(
     >>> bool(losses[-1] < losses[0])
     True
     """
-    covariance = as_complex(jnp.asarray(checked_covariance(cov, check_array(array).num_sensors)))
+    covariance = checked_covariance(cov, check_array(array).num_sensors)
+    covariance = as_complex(jnp.asarray(owned(covariance)))
     truth = checked_angles(array, angles, None).astype(covariance.real.dtype)
     if truth.shape[:-2] != covariance.shape[:-2]:
         raise ValueError(

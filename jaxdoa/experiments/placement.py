@@ -13,6 +13,7 @@ from jaxdoa.arrays.steering import check_array
 from jaxdoa.checks import positive_number
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.refine import annealed_adam, minimize
+from jaxdoa.linalg.square_roots import safe_sqrt
 from jaxdoa.shapes import Shaped
 
 _STIFFNESS = 100.0  # Of the penalty, so that the least spacing holds to a few percent.
@@ -73,7 +74,7 @@ def place_sensors(
     def loss(positions: Array) -> Array:
         inside = jnp.clip(positions, low, high)
         bound = crb(array.moved(inside), angles, source_power, noise_power, 1, model)
-        gaps = jnp.linalg.norm((inside[first] - inside[second]).reshape(len(first), -1), axis=1)
+        gaps = safe_sqrt(((inside[first] - inside[second]).reshape(len(first), -1) ** 2).sum(1))
         strain = (jax.nn.relu(1 - gaps / spacing) ** 2).sum() + ((positions - inside) ** 2).sum()
         return jnp.log(bound).mean() + _STIFFNESS * strain
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdoa.arrays.geometries import coprime, nested, uca, ula, ura
+from jaxdoa.arrays.layout import shared_places
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.checks import positive_number
 from jaxdoa.files import geometry_xml
@@ -52,7 +53,18 @@ def load_positions(path: str | os.PathLike[str]) -> Shaped[np.ndarray, "M [D]"]:
 
 def read_positions(path: Path, wanted: Wanted | None = None) -> Geometry:
     """If the file names its sensors, those of the ``wanted`` recording."""
-    wanted = wanted or Wanted()
+    geometry = _read(path, wanted or Wanted())
+    if len(pairs := shared_places(geometry.positions)):
+        others = f", as do {len(pairs) - 1} more pairs" * (len(pairs) > 1)
+        warnings.warn(
+            f"{path}: sensors {pairs[0, 0]} and {pairs[0, 1]} (counting from 0) share a place"
+            f"{others}; a MIMO radar's virtual antennas may, but otherwise correct the positions",
+            stacklevel=3,
+        )
+    return geometry
+
+
+def _read(path: Path, wanted: Wanted) -> Geometry:
     if not (text := read_text(path)).lstrip().startswith("<"):
         return _from_table(upright(read_table(path)), wanted)
     root = geometry_xml.parse_xml(path, text)

@@ -37,7 +37,7 @@ from jaxdoa.linalg.small import (
     select,
     total,
 )
-from jaxdoa.methods.record import Assumptions
+from jaxdoa.methods.record import Assumptions, checked_assumptions
 from jaxdoa.search.charts import Box, Line, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import from_users_order, in_users_order, points_of
@@ -122,23 +122,27 @@ def assess(
     size = check_sensors(array).num_sensors
     covariance, snapshots = checked_covariance(cov, size), checked_snapshots(num_snapshots)
     region, plan = plan_search(array, sector, None, elevation, warns_of_aliases=False)
-    angles = as_array(getattr(result, "angles", result))
+    angles = as_array("result", getattr(result, "angles", result))
     rank = 1 + (region.num_angles > 1)
     is_shaped = angles.ndim >= rank and (rank == 1 or angles.shape[-1] == region.num_angles)
     if not is_shaped or not angles.shape[-rank] or angles.dtype.kind not in "iuf":
         wanted = "(..., L)" if rank == 1 else f"(..., L, {region.num_angles}), or give an elevation"
-        raise ValueError(f"the angles have shape {angles.shape}; pass real numbers as {wanted}")
+        raise ValueError(
+            f"the result's angles have shape {angles.shape}; pass real numbers as {wanted}"
+        )
+    assumed = checked_assumptions(correlated, unknown_gains)
     if correlated and angles.shape[-rank] >= size:
         raise ValueError(f"{size} sensors can tell at most {size - 1} correlated sources apart")
     status = getattr(result, "status", np.int32(_UNKNOWN))
-    batch = batch_shape(covariance.shape[:-2], angles.shape[:-rank], snapshots.shape)
+    batch = batch_shape(
+        cov=covariance.shape[:-2], result=angles.shape[:-rank], num_snapshots=snapshots.shape
+    )
     trials = (
         broadcast_to(covariance, (*batch, size, size)),
         broadcast_to(angles, batch + angles.shape[-rank:]),
         broadcast_to(status, batch),
         broadcast_to(snapshots, batch),
     )
-    assumed = Assumptions(bool(correlated), bool(unknown_gains))
     footprint = scoring_footprint(plan.space, size, angles.shape[-rank], assumed)
     options = plan.space, assumed, holds_aliases(region)
     return map_trials(_assess, plan[1:], trials, batch, footprint, *options)

@@ -10,15 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.responses import Frame, PlaneWaves, Response, in_precision
 from jaxdoa.arrays.steering import Sensors, response_of, toward
-from jaxdoa.checks import as_real, one_of
+from jaxdoa.checks import as_real, one_of, true_or_false
 from jaxdoa.devices import own_transfers
-from jaxdoa.likelihood.information import (
-    correlated_fisher,
-    deterministic_fisher,
-    music_information,
-    steering_and_slopes,
-    uncorrelated_score,
-)
+from jaxdoa.likelihood.bound_information import Information, of_any_correlation, uncorrelated
+from jaxdoa.likelihood.information import steering_and_slopes
 from jaxdoa.likelihood.model import Model, batch_shape, checked_model
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.inverse import invert
@@ -29,8 +24,7 @@ from jaxdoa.linalg.small import (
     diagonal,
     epsilon,
     identity,
-    matmul,
-    orthonormalize,
+    indices,
     scaled,
     select,
 )
@@ -41,6 +35,10 @@ MODELS = ("stochastic", "uncorrelated", "deterministic")
 
 # A variance that nuisance parameters inflate by 1 / (this many epsilons) has no digits left.
 _SINGULAR_EPSILONS = 100
+_TOLERANCE = 0.02  # Of a variance. Monte Carlo needs 5000 trials to see a smaller error.
+# The rounding errors of an entry of the Fisher matrix and of a steering vector: the largest that
+# random scenes of 4 to 16 sensors showed against double precision, with a margin.
+_ENTRY_EPSILONS, _STEERING_EPSILONS = 10, 3
 _ROUNDING = 1e-4  # Of the strongest source's power. A P that is off by less is taken as valid.
 _ANY_ANGLE = 45.0  # Degrees. It stands in for an impossible trial's, and keeps derivatives finite.
 
@@ -85,7 +83,12 @@ def crb(
     0.199
     """
     scene = array, angles, source_power, noise_power, num_snapshots, elevation
-    return _variances(*scene, one_of("model", model, MODELS), full, bool(unknown_gains))
+    return _variances(
+        *scene,
+        one_of("model", model, MODELS),
+        true_or_false("full", full),
+        true_or_false("unknown_gains", unknown_gains),
+    )
 
 
 def music_variance(
@@ -118,6 +121,20 @@ def music_variance(
     return _variances(*scene, "music", False, False)
 
 
+def squared_distances(
+    array: Sensors,
+    angles: Any,
+    source_power: Any,
+    noise_power: Any,
+    num_snapshots: Any,
+    model: str,
+    elevation: float | None,
+) -> Array:
+    """`crb`; but for a step eastwards in place of the azimuth, which means nothing at a pole."""
+    scene = array, angles, source_power, noise_power, num_snapshots, elevation
+    return _variances(*scene, model, False, False, is_along_sphere=True)
+
+
 @own_transfers()
 def _variances(
     array: Sensors,
@@ -129,10 +146,11 @@ def _variances(
     kind: str,
     full: bool,
     with_gains: bool,
+    is_along_sphere: bool = False,
 ) -> Array:
     model = checked_model(array, angles, source_power, noise_power, elevation)
     snapshots = as_real("num_snapshots", num_snapshots).astype(model.angles.dtype)
-    batch = batch_shape(model.noise.shape[:-1], snapshots.shape)
+    batch = batch_shape(angles=model.noise.shape[:-1], num_snapshots=snapshots.shape)
     num_angles = 1 if elevation is not None else model.angles.shape[-1]
     responses = response_of(array), response_of(array, is_centred=False)
     footprint = Footprint(((1 + with_gains) * array.num_sensors + 3 * model.sources.shape[-1]) ** 2)
@@ -145,7 +163,7 @@ def _variances(
         ),
         broadcast_to(snapshots, batch),
     )
-    options = bool(full), kind, num_angles, with_gains, array.num_sensors
+    options = full, kind, num_angles, with_gains, array.num_sensors, is_along_sphere
     return map_trials(_scaled_bound, responses, trials, batch, footprint, *options)
 
 
@@ -170,6 +188,18 @@ def regular_inverse(fisher: Array) -> Array:
     return jnp.where((jnp.isfinite(log_determinant) & has_digits)[None, None], inverse, jnp.inf)
 
 
+def _precise_inverse(fisher: Array, cancellation: Array, num_angles: int) -> Array:
+    """`regular_inverse`; but infinite as soon as rounding may have moved a variance of an angle."""
+    inverse = regular_inverse(fisher)
+    rows, scales = jax.lax.stop_gradient((inverse[:num_angles], diagonal(fisher)))
+    variances = diagonal(rows[:, :num_angles])
+    # To first order, a change E of the matrix moves a variance by ``row E rowᵀ``.
+    from_entries = ((rows**2 * scales[None]).sum(1) / variances).max(0)
+    from_steering = cancellation * jnp.sqrt((variances * scales[:num_angles]).max(0))
+    error = epsilon(fisher) * (_ENTRY_EPSILONS * from_entries + _STEERING_EPSILONS * from_steering)
+    return jnp.where((error < _TOLERANCE)[None, None], inverse, jnp.inf)
+
+
 def _bound(
     responses: tuple[Response, Response],
     model: Model,
@@ -177,18 +207,22 @@ def _bound(
     num_angles: int,
     with_gains: bool,
     size: int,
+    is_along_sphere: bool,
 ) -> Array:
     is_possible, count = _is_possible(model, kind), len(model.sources)
     model = select(is_possible, model, Model(_ANY_ANGLE, identity(count), 1.0))  # type: ignore[arg-type]
     centred, placed = (in_precision(response, model.angles.dtype) for response in responses)
     frame = _frame_in_degrees(centred, model.angles, num_angles)
+    if is_along_sphere and num_angles == 2 and isinstance(centred, PlaneWaves):
+        east = _frame_in_degrees(centred, model.angles.at[:, 1].set(0), 1).tangents
+        frame = frame._replace(tangents=jnp.concatenate([east, frame.tangents[1:]]))
     if isinstance(centred, PlaneWaves):  # The phase of a correlation refers to the user's origin.
         (turn,) = PlaneWaves(placed[0][:1] - centred.positions[:1]).vectors(frame.direction)
         turns = jnp.where(identity(count), 1, turn[:, None] * turn[None].conj())
         model = model._replace(sources=model.sources * turns)
-    fisher, is_regular = _fisher(centred, frame, model, kind, with_gains, size)
+    fisher, cancellation = _fisher(centred, frame, model, kind, with_gains, size)
     order = np.arange(num_angles * count).reshape(num_angles, count).T.ravel()
-    bound = jnp.where(is_regular[None, None], regular_inverse(fisher)[order][:, order], jnp.inf)
+    bound = _precise_inverse(fisher, cancellation, len(order))[order][:, order]
     return jnp.where(is_possible[None, None], bound, jnp.nan)
 
 
@@ -220,8 +254,8 @@ def _is_possible(model: Model, kind: str) -> Array:
 
 def _fisher(
     response: Response, frame: Frame, model: Model, kind: str, with_gains: bool, size: int
-) -> tuple[Array, Array]:
-    """The information over angles and nuisance parameters, and whether it can be regular."""
+) -> Information:
+    """The information over angles and nuisance parameters."""
     _, sources, noise = model
     count, eps = len(sources), epsilon(noise)
     unit = jax.lax.stop_gradient(noise.min(0))
@@ -234,30 +268,17 @@ def _fisher(
         is_regular = (abs2(slopes) > abs2(least * weights)[:, None]).any(0).all(0)
 
     if kind == "uncorrelated":
-        unused = jnp.zeros((size, size, len(unit)), steering.dtype)
-        fisher = uncorrelated_score(steering, slopes, diagonal(sources), unused, with_gains).fisher
+        fisher, cancellation = uncorrelated(steering, slopes, sources, with_gains)
     else:
-        basis, unmix = orthonormalize(steering)
-        conditioning = abs2(unmix).sum((0, 1)) * abs2(steering).sum(0).max(0)
-        is_regular &= (conditioning * eps < 1) & (count < size)
-        gained = steering if with_gains else None
-        if kind == "music":
-            fisher = music_information(basis, unmix, slopes, sources)
-        elif kind == "deterministic":
-            fisher = deterministic_fisher(basis, slopes, sources, gained)
-        else:
-            triangle = matmul(adjoint(basis), steering)
-            loads = matmul(triangle, sources)
-            inverse = invert(identity(count) + matmul(loads, adjoint(triangle)))[0]
-            fisher = correlated_fisher(basis, slopes, loads, inverse, gained)
+        fisher, cancellation = of_any_correlation(steering, slopes, sources, with_gains, kind)
+        is_regular &= count < size
 
-    # Rows of `ties` are the parameters that remain.
-    ties = np.eye(len(fisher), dtype=noise.dtype)
+    if with_gains:  # The powers absorb a common gain, so it is held: as firmly as each is known.
+        firmness = jnp.where(indices(fisher[0]) >= len(fisher) - size, diagonal(fisher), 0)
+        firmness = jax.lax.stop_gradient(firmness / jnp.sqrt(firmness.sum(0))[None])
+        fisher += firmness[:, None] * firmness[None]
     if len(noise) == 1 and kind in ("stochastic", "uncorrelated"):  # One power moves them all.
-        stop = len(fisher) - with_gains * size
+        stop, ties = len(fisher) - with_gains * size, np.eye(len(fisher), dtype=noise.dtype)
         ties = np.vstack([ties[: stop - size], ties[stop - size : stop].sum(0), ties[stop:]])
-    if with_gains:  # The sources' powers absorb a common gain, so one sensor's is held.
-        ties = ties[:-1]
-    if len(ties) < len(fisher):
         fisher = jnp.einsum("ip,pqb,jq->ijb", ties, fisher, ties, precision="highest")
-    return fisher, is_regular
+    return Information(fisher, jnp.where(is_regular, cancellation, jnp.inf))

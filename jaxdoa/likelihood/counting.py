@@ -67,7 +67,7 @@ def count_sources(
             f"num_snapshots is {num_snapshots}, but counting needs at least one for each of the "
             f"{size} sensors; take more, or smooth spatially"
         )
-    batch = batch_shape(covariance.shape[:-2], snapshots.shape)
+    batch = batch_shape(cov=covariance.shape[:-2], num_snapshots=snapshots.shape)
     trials = broadcast_to(covariance, (*batch, size, size)), broadcast_to(snapshots, batch)
     return map_trials(_count_trials, None, trials, batch, pooled_footprint(16 * size**2))
 

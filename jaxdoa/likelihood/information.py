@@ -21,7 +21,6 @@ from jaxdoa.linalg.small import (
     orthonormalize,
     project_out,
     projected_diagonal,
-    row_powers,
     row_products,
     scaled,
     total,
@@ -35,6 +34,14 @@ class Score(NamedTuple):
     gradient: Array  # (P, B)
     fisher: Array  # (P, P, B)
     strength: Array  # (L, B), each source's SNR after the others are nulled
+
+
+class Within(NamedTuple):
+    """The model inside the span U of ``steering = U T``. Each is ``(L, L, B)``."""
+
+    inverse: Array  # (I + T P Tᴴ)⁻¹
+    weighted: Array  # That, times T P
+    signal: Array  # P Tᴴ, times that
 
 
 def steering_and_slopes(response: Response, frame: Frame, weights: Array) -> tuple[Array, Array]:
@@ -114,7 +121,12 @@ def correlated_score(
     inside = matmul(adjoint(basis), r_basis)
     inverse, log_determinant = invert(inside)
     loads = matmul(inside - identity(count), adjoint(unmix))  # T P
-    fisher = correlated_fisher(basis, slopes, loads, inverse, steering if with_gains else None)
+    projector, weighted = (
+        identity(len(basis)) - matmul(basis, adjoint(basis)),
+        matmul(inverse, loads),
+    )
+    within = Within(inverse, weighted, matmul(adjoint(loads), weighted))
+    fisher = correlated_fisher(basis, projector, slopes, within, steering if with_gains else None)
 
     leak = matmul(project_out(basis, r_basis), inverse)
     pull = matmul(leak, loads)
@@ -131,19 +143,16 @@ def correlated_score(
 
 
 def correlated_fisher(
-    basis: Array, slopes: Array, loads: Array, inverse: Array, steering: Array | None = None
+    basis: Array, projector: Array, slopes: Array, model: Within, steering: Array | None = None
 ) -> Array:
     """Over angles, log noise powers and, given ``steering``, log gains; with P eliminated.
 
-    For ``steering = U T``: ``basis`` is U, ``loads`` is ``T P`` and ``inverse`` is
-    ``(I + T P Tᴴ)⁻¹``. P absorbs any change within the span of U, so only the rest informs.
+    P absorbs any change within the span of the basis, so only what ``projector`` leaves informs.
     """
-    projector = identity(len(basis)) - matmul(basis, adjoint(basis))
-    weighted = matmul(inverse, loads)
-    filters = matmul(basis, weighted)  # C⁻¹ A P
-    signal = deterministic_fisher(basis, slopes, matmul(adjoint(loads), weighted), steering)
-    cross = 2 * (project_out(basis, slopes) * _per_angle(filters, slopes, 1).conj()).real
-    within = matmul(basis, matmul(inverse, adjoint(basis)))
+    filters, outside = matmul(basis, model.weighted), project_out(basis, slopes)  # C⁻¹ A P, Π D
+    signal = deterministic_fisher(outside, model.signal, projector, steering)
+    cross = 2 * (outside * _per_angle(filters, slopes, 1).conj()).real
+    within = matmul(basis, matmul(model.inverse, adjoint(basis)))
     count = slopes.shape[1]
     noise = abs2(projector) + 2 * (projector * within.conj()).real
     fisher = _blocks(signal[:count, :count], cross, noise)
@@ -155,30 +164,19 @@ def correlated_fisher(
 
 
 def deterministic_fisher(
-    basis: Array, slopes: Array, covariance: Array, steering: Array | None = None
+    outside: Array, covariance: Array, projector: Array | None = None, steering: Array | None = None
 ) -> Array:
-    """Over angles and, given ``steering``, log gains, for waveforms of sample covariance P."""
-    outside = project_out(basis, slopes)
-    tiled = _per_angle(_per_angle(covariance, slopes, 0), slopes, 1)
-    angles = 2 * (matmul(adjoint(outside), outside) * tiled.conj()).real
-    if steering is None:
-        return angles
-    projector = identity(len(basis)) - matmul(basis, adjoint(basis))
-    carried = matmul(steering, covariance)
-    cross = 2 * (outside * _per_angle(carried, slopes, 1).conj()).real
-    return _blocks(angles, cross, 2 * (projector * matmul(carried, adjoint(steering)).conj()).real)
+    """Over angles and, given ``steering``, log gains, for waveforms of sample covariance P.
 
-
-def music_information(basis: Array, unmix: Array, slopes: Array, covariance: Array) -> Array:
-    """The inverse of each source's block of MUSIC's large-sample covariance.
-
-    That block is ``[P⁻¹ + P⁻¹ (Aᴴ A)⁻¹ P⁻¹]_ll (2 Re Dᴴ Π D)⁻¹`` (Stoica and Nehorai 1989).
+    ``outside`` is what the ``projector`` on the noise subspace leaves of the slopes.
     """
-    inverse = invert(covariance)[0]
-    spread = diagonal(inverse) + row_powers(matmul(inverse, unmix))
-    return deterministic_fisher(
-        basis, slopes, jnp.where(identity(len(spread)), 1 / spread[None], 0)
-    )
+    tiled = _per_angle(_per_angle(covariance, outside, 0), outside, 1)
+    angles = 2 * (matmul(adjoint(outside), outside) * tiled.conj()).real
+    if steering is None or projector is None:
+        return angles
+    carried = matmul(steering, covariance)
+    cross = 2 * (outside * _per_angle(carried, outside, 1).conj()).real
+    return _blocks(angles, cross, 2 * (projector * matmul(carried, adjoint(steering)).conj()).real)
 
 
 def _per_angle(values: Array, slopes: Array, axis: int) -> Array:

@@ -9,10 +9,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, steering
-from jaxdoa.checks import as_numbers, as_real, checked_covariance
-from jaxdoa.devices import namespace, own_transfers
+from jaxdoa.checks import (
+    as_array,
+    as_numbers,
+    as_real,
+    checked_covariance,
+    warn_if_square,
+    warn_of_two_readings,
+)
+from jaxdoa.devices import namespace, own_transfers, owned
 from jaxdoa.linalg.batching.trials import broadcast_to
 from jaxdoa.shapes import Angles, Covariances, Shaped
+
+_AS_MATRIX = "the sources' covariance; to say so, give it a complex type"
+_AS_POWERS = (
+    "a row of powers for each trial; to say so, make each row the diagonal of a complex matrix, as "
+    "source_power[..., None] * np.eye(L, dtype=complex)"
+)
 
 
 class Model(NamedTuple):
@@ -24,22 +37,34 @@ class Model(NamedTuple):
 
 
 def checked_model(
-    array: Sensors, angles: Any, source_power: Any, noise_power: Any, elevation: float | None
+    array: Sensors,
+    angles: Any,
+    source_power: Any,
+    noise_power: Any,
+    elevation: float | None,
+    noise_name: str = "noise_power",
 ) -> Model:
     """Check shapes, and turn source powers into a covariance matrix."""
     directions = checked_angles(array, angles, elevation)
     count, size = directions.shape[-2], array.num_sensors
     if count == 0:
         raise ValueError("angles is empty; pass at least one source")
-    sources = _source_covariance(as_numbers(source_power), count, directions.shape[:-2])
-    noise = as_real("noise_power", noise_power)
+    sources = _source_covariance(
+        as_numbers("source_power", source_power), count, directions.shape[:-2]
+    )
+    noise = as_real(noise_name, noise_power)
     noise = noise if noise.ndim else noise[None]
     if noise.shape[-1] not in (1, size):
         raise ValueError(
-            f"noise_power has shape {noise.shape}, but the array has {size} sensors; pass a "
+            f"{noise_name} has shape {noise.shape}, but the array has {size} sensors; pass a "
             "number or (..., M), or (..., 1) for a batch of uniform powers"
         )
-    batch = batch_shape(directions.shape[:-2], sources.shape[:-2], noise.shape[:-1])
+    warn_if_square(noise_name, noise, size)
+    batch = batch_shape(
+        angles=directions.shape[:-2],
+        source_power=sources.shape[:-2],
+        **{noise_name: noise.shape[:-1]},
+    )
     real = directions.dtype
     return Model(
         broadcast_to(directions, batch + directions.shape[-2:]),
@@ -52,27 +77,34 @@ def checked_snapshots(num_snapshots: Any) -> Any:
     """Numbers of snapshots as an array of floats."""
     if isinstance(num_snapshots, Array):
         return as_real("num_snapshots", num_snapshots)
-    counts = np.asarray(num_snapshots)
+    counts = as_array("num_snapshots", num_snapshots)
     if counts.dtype.kind not in "iuf" or not ((counts > 0) & np.isfinite(counts)).all():
         raise ValueError(f"num_snapshots is {num_snapshots!r}; it must be a number above zero")
     return counts.astype(float)
 
 
-def batch_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that several arguments' batch axes broadcast to."""
+def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that the named arguments' batch axes broadcast to."""
     try:
-        return tuple(jnp.broadcast_shapes(*shapes))
+        return tuple(jnp.broadcast_shapes(*shapes.values()))
     except ValueError:
+        listed = ", ".join(f"{shape} of {name}" for name, shape in shapes.items())
         raise ValueError(
-            f"the arguments' batch shapes {shapes} do not broadcast; make them equal, or one"
+            f"the batch shapes do not broadcast: {listed}; make them equal, or one"
         ) from None
 
 
 def is_source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> bool:
     """Whether ``source_power`` is ``(..., L, L)``. If not, it has to be powers."""
-    could_be_batch = len(batch) >= power.ndim - 1 and batch[-1:] == (count,)
-    if power.shape[-2:] == (count, count) and (jnp.iscomplexobj(power) or not could_be_batch):
-        return True
+    if power.shape[-2:] == (count, count):
+        if jnp.iscomplexobj(power):
+            return True
+        is_matrix = len(batch) < power.ndim - 1 or batch[-1:] != (count,)
+        pairs = zip(batch[::-1], power.shape[-2::-1], strict=False)
+        if count > 1 and all(1 in pair or pair[0] == pair[1] for pair in pairs):
+            readings = _AS_MATRIX, _AS_POWERS
+            warn_of_two_readings("source_power", power.shape, *readings[:: 1 if is_matrix else -1])
+        return is_matrix
     if power.shape[-1:] not in ((), (1,), (count,)):
         raise ValueError(
             f"source_power has shape {power.shape}, but there are {count} sources; pass a "
@@ -124,12 +156,17 @@ def negative_log_likelihood(
     covariance = checked_covariance(cov, check_sensors(array).num_sensors)
     model = checked_model(array, angles, source_power, noise_power, elevation)
     vectors = steering(array, model.angles[..., 0] if array.is_linear else model.angles)
-    factors = jnp.ones(array.num_sensors, vectors.dtype) if gains is None else jnp.asarray(gains)
+    factors = (
+        np.ones(array.num_sensors, vectors.dtype) if gains is None else as_numbers("gains", gains)
+    )
     if factors.shape[-1:] != (array.num_sensors,):
         raise ValueError(f"gains have shape {factors.shape}; pass one for each sensor, (..., M)")
+    warn_if_square("gains", factors, array.num_sensors, "a coupling matrix, which needs a Manifold")
     noise = jnp.broadcast_to(model.noise, vectors.shape[:-1])
-    batch = batch_shape(covariance.shape[:-2], vectors.shape[:-2], factors.shape[:-1])
-    parts = ((covariance, 2), (vectors, 2), (model.sources, 2), (noise, 1), (factors, 1))
+    batch = batch_shape(
+        cov=covariance.shape[:-2], angles=vectors.shape[:-2], gains=factors.shape[:-1]
+    )
+    parts = ((owned(covariance), 2), (vectors, 2), (model.sources, 2), (noise, 1), (factors, 1))
     return _cost(*(jnp.broadcast_to(x, batch + x.shape[-rank:]) for x, rank in parts))
 
 

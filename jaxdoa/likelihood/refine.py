@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, steering
-from jaxdoa.checks import as_complex, as_numbers, as_real, checked_covariance, whole_number
-from jaxdoa.devices import own_transfers
+from jaxdoa.checks import as_complex, as_real, checked_covariance, whole_number
+from jaxdoa.devices import own_transfers, owned
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.model import batch_shape, checked_model, negative_log_likelihood
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
@@ -103,9 +103,9 @@ def refine(
     >>> np.round(refine(cov, array, [-3.4, 6.4], np.ones(8) * 5).angles).tolist()
     [-3.0, 6.0]
     """
-    covariance = as_complex(as_numbers(checked_covariance(cov, check_array(array).num_sensors)))
-    start = checked_model(array, angles, 1.0, noise, elevation)
-    batch = batch_shape(covariance.shape[:-2], start.noise.shape[:-1])
+    covariance = as_complex(owned(checked_covariance(cov, check_array(array).num_sensors)))
+    start = checked_model(array, angles, 1.0, noise, elevation, "noise")
+    batch = batch_shape(cov=covariance.shape[:-2], angles=start.noise.shape[:-1])
     real = jnp.finfo(covariance.dtype).dtype
     rank = 1 if array.is_linear or elevation is not None else 2
     points = (start.angles[..., 0] if rank == 1 else start.angles).astype(real)
@@ -127,10 +127,12 @@ def refine(
         run = _refine_by if _holds_tracers(optimizer, tuple(like)) else _cached_refine_by
         return run(optimizer, steps, len(batch), shared, trials)
     footprint = Footprint(steps + array.num_sensors**2, cpu_width=_CPU_WIDTH)
-    return map_trials(_refine_by_adam, shared, trials, batch, footprint, steps)
+    import optax  # The program holds its code, and so is keyed on its version.
+
+    return map_trials(_refine_by_adam, shared, trials, batch, footprint, steps, optax.__version__)
 
 
-def _refine_by_adam(shared: Any, trials: tuple[Array, ...], steps: int) -> Refined:
+def _refine_by_adam(shared: Any, trials: tuple[Array, ...], steps: int, _: str) -> Refined:
     return trials_last(
         _refine_each(annealed_adam(_RATE, steps), steps, shared, trials_first(trials))
     )

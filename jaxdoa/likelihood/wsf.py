@@ -103,7 +103,7 @@ class Target(NamedTuple):
         return Score(
             total(small.row_products(weighted, residual)),
             -2 * total((slopes.conj() * pull).real),
-            deterministic_fisher(basis, slopes, sources),
+            deterministic_fisher(project_out(basis, slopes), sources),
             diagonal(sources) / small.row_powers(unmix),
         )
 

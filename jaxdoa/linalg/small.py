@@ -272,13 +272,22 @@ def gram_schmidt(vectors: Array, size: int, floor: Array | float = 0.0) -> Array
     return repeat(vectors.shape[1], clear, vectors)
 
 
-def orthonormalize(vectors: Array) -> tuple[Array, Array]:
+def orthonormalize(vectors: Array, passes: int = 1) -> tuple[Array, Array]:
     """An orthonormal basis U of the columns, and the ``T⁻¹`` of ``vectors = U T``.
 
-    Dependent columns stay finite.
+    Dependent columns stay finite. One pass leaves U only as orthogonal as the columns are far from
+    parallel; after two, each row is accurate however much larger the others are.
     """
     size, count, trials = vectors.shape
     eye = jnp.broadcast_to(identity(count), (count, count, trials)).astype(vectors.dtype)
     floor = epsilon(vectors) ** 2 * abs2(vectors).sum(0).max(0) + 1e-30
-    joined = gram_schmidt(jnp.concatenate([vectors, eye]), size, floor)
+    joined = jnp.concatenate([vectors, eye])
+    if passes == 1:
+        joined = gram_schmidt(joined, size, floor)
+    else:  # In a loop, which is compiled once. From the second pass on, the columns are unit ones.
+
+        def one_pass(turn: Array, joined: Array) -> Array:
+            return gram_schmidt(joined, size, jnp.where(turn == 0, floor, epsilon(floor) ** 2))
+
+        joined = repeat(passes, one_pass, joined)
     return joined[:size], joined[size:]

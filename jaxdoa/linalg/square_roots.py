@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.devices import namespace
-from jaxdoa.linalg.small import HIGHEST, abs2, epsilon, indices, scaled
+from jaxdoa.linalg.fusion import repeat
+from jaxdoa.linalg.small import HIGHEST, abs2, add_diagonal, diagonal, epsilon, indices, scaled
 
 _NEGATIVE_SHARE = 1e-4  # Of the largest eigenvalue. Rounding cannot make one so negative.
+_RAISED_EPSILONS = 4  # More than rounding takes from a pivot of a singular matrix.
 
 
 def safe_sqrt(values: Array) -> Array:
@@ -73,7 +75,7 @@ def _sqrt_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     return root, lax.custom_linear_solve(lyapunov, tangents[0], solve, solve_transposed)
 
 
-def low_rank_cholesky(factor: Array, diagonal: Array) -> Array:
+def low_rank_cholesky(factor: Array, roots: Array) -> Array:
     """The Cholesky factor of ``F Fᴴ + diag(d)²``, for F ``(M, L, B)`` and real d ``(M, B)``.
 
     It reflects ``[diag(d), F]`` into a triangle, a row at a time. The sum itself is never formed,
@@ -82,7 +84,7 @@ def low_rank_cholesky(factor: Array, diagonal: Array) -> Array:
 
     def column(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         place, own = row
-        pivots, rows = rest[place], indices(diagonal).astype(np.int32)
+        pivots, rows = rest[place], indices(roots).astype(np.int32)
         length = safe_sqrt(own**2 + abs2(pivots).sum(0))
         is_empty = length < jnp.finfo(own.dtype).tiny ** 0.25  # Its derivatives would overflow.
         divisor = jnp.where(is_empty, 1, length)
@@ -91,8 +93,26 @@ def low_rank_cholesky(factor: Array, diagonal: Array) -> Array:
         rest -= below[:, None] * scaled(unit, (divisor / (divisor + own))[None])[None]
         return rest, jnp.where(rows == place, length[None].astype(below.dtype), below)
 
-    size = lax.stop_gradient(jnp.maximum(abs(factor).max((0, 1)), diagonal.max(0)))
+    size = lax.stop_gradient(jnp.maximum(abs(factor).max((0, 1)), roots.max(0)))
     size = jnp.where(size > 0, size, 1)
-    rows = jnp.arange(len(diagonal), dtype=np.int32), diagonal / size[None]
+    rows = jnp.arange(len(roots), dtype=np.int32), roots / size[None]
     columns = lax.scan(column, scaled(factor, 1 / size[None, None]), rows)[1]
     return scaled(columns.swapaxes(0, 1), size[None, None])
+
+
+def semidefinite_cholesky(matrix: Array) -> Array:
+    """F with ``F Fᴴ = matrix (L, L, B)``; a pivot that is not positive leaves its column zero.
+
+    The diagonal is raised by its own rounding, so that a singular matrix has a derivative too.
+    """
+
+    def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = state
+        pivot = rest[step, step].real
+        share = jnp.where(pivot > 0, lax.rsqrt(jnp.where(pivot > 0, pivot, 1)), 0)
+        column = scaled(rest[:, step], share[None])
+        factor = jnp.where(indices(factor, 1) == step, column[:, None], factor)
+        return rest - column[:, None] * column.conj()[None], factor
+
+    raised = add_diagonal(matrix, _RAISED_EPSILONS * epsilon(matrix) * diagonal(matrix))
+    return repeat(len(matrix), eliminate, (raised, jnp.zeros_like(matrix)))[1]

@@ -2,11 +2,12 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
 from jaxdoa.arrays.steering import Sensors
+from jaxdoa.checks import true_or_false
 from jaxdoa.search.peaks import SEARCHES, Peaks
 from jaxdoa.search.plan import Search
 from jaxdoa.search.region import Region
@@ -19,6 +20,11 @@ class Assumptions(NamedTuple):
 
     correlated: bool = False
     unknown_gains: bool = False
+
+
+def checked_assumptions(*switches: Any) -> Assumptions:
+    """From a user's arguments, in the fields' order."""
+    return Assumptions(*map(true_or_false, Assumptions._fields, switches))
 
 
 class Plan(NamedTuple):

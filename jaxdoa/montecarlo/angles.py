@@ -12,6 +12,8 @@ from jaxdoa.checks import as_real, concrete, finite_numbers, positive_number, wh
 from jaxdoa.devices import own_transfers
 from jaxdoa.shapes import Shaped
 
+_ROUNDING = 2 * float(np.finfo(np.float32).eps)
+
 
 @dataclasses.dataclass(frozen=True)
 class RandomAngles:
@@ -114,11 +116,17 @@ def _check_room(count: int, limits: np.ndarray, gap: Any, period: float) -> None
         raise ValueError(f"min_separation is {gap:g}; it cannot be negative")
     if spans[0] > period:
         raise ValueError(f"the limits span {spans[0]:g}, which is more than the period, {period:g}")
-    if (count - 1) * gap > spans[0] or (count > 1 and count * gap > period):
+    slack = _slack(limits.flat[:2], gap * count)
+    if (count - 1) * gap > spans[0] + slack or (count > 1 and count * gap > period + slack):
         raise ValueError(
             f"{count} sources {gap:g} degrees apart do not fit within {limits.tolist()}; widen the "
             "limits, or lower min_separation"
         )
+
+
+def _slack(limits: Any, length: Any) -> Any:
+    """By how much rounding to single precision can make an exact fit seem too long."""
+    return _ROUNDING * (abs(limits).sum() + length)
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -129,9 +137,11 @@ def _random_angles(
     count, (lows, highs) = shape[1], limits.reshape(-1, 2).T
     uniform = jax.random.uniform(key, (len(lows), *shape), limits.dtype)
     room = highs[0] - lows[0] - (count - 1) * gap
-    first = jnp.sort(uniform[0])
+    first, slack = jnp.sort(uniform[0]), _slack(limits.ravel()[:2], gap * count)
+    room = jnp.where((room < 0) & (room >= -slack), 0, room)
     if count > 1 and may_wrap:  # The two outermost sources are neighbours too, round the back.
         most = jnp.where(gap > 0, period - count * gap, room)
+        most = jnp.where((most < 0) & (most >= -slack), 0, most)
         is_bound = (most < room) & (room > 0)
         first = _narrowed(first, jnp.where(is_bound, most / jnp.where(is_bound, room, 1), 1))
         room = jnp.where((room >= 0) & (most >= 0) & (gap >= 0), room, jnp.nan)

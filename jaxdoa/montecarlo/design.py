@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.steering import steering
-from jaxdoa.checks import one_of, suggestion, whole_number
+from jaxdoa.checks import finite_numbers, one_of, suggestion, whole_number
 from jaxdoa.estimator import make_plan
-from jaxdoa.likelihood.bounds import MODELS, crb
+from jaxdoa.likelihood.bounds import MODELS, squared_distances
 from jaxdoa.methods.record import Plan
 from jaxdoa.montecarlo.angles import RandomAngles
-from jaxdoa.montecarlo.scenario import RandomNoise, Scenario
+from jaxdoa.montecarlo.scenario import RandomNoise, Scenario, check_scenario
 from jaxdoa.montecarlo.wishart import angles_key
 
 OPTIONS = (
@@ -54,7 +54,8 @@ class Design:
     precision: str
 
     def __post_init__(self) -> None:
-        if np.ndim(self.values) != 1 or not len(self.values):
+        check_scenario(self.scenario)
+        if finite_numbers("values", self.values, "iufc").ndim != 1 or not len(self.values):
             raise ValueError(f"the values of {self.over} are {self.values!r}; give a list of them")
         values = [v.item() if hasattr(v, "item") else v for v in self.values]
         object.__setattr__(self, "values", values)
@@ -140,24 +141,19 @@ class Design:
         self, points: list[Scenario], draws: Sequence[int], angles: np.ndarray
     ) -> np.ndarray:
         """Squared degrees, by point and by draw or scene, as means over the sources."""
+        array, elevation = self.scenario.array, self.scenario.elevation
+        sources = np.array(
+            [[point.source_covariance(d) for d in draws] for point in points], complex
+        )
+        noise = np.array([[point.noise(d) for d in draws] for point in points])
+        snapshots = np.array([[point.num_snapshots] for point in points])
+        # With the further axis, M draws of the noise cannot pass for a matrix.
+        scenes = angles[:, :, None], sources[:, :, None], noise[:, :, None], snapshots[:, :, None]
         with jax.enable_x64(jax.default_backend() != "tpu"):
-            variances = np.array(
-                crb(
-                    self.scenario.array,
-                    angles,
-                    np.array([[point.source_covariance(d) for d in draws] for point in points]),
-                    np.array([[point.noise(d) for d in draws] for point in points]),
-                    np.array([[point.num_snapshots] for point in points]),
-                    self.bound,
-                    elevation=self.scenario.elevation,
-                )
-            )
-        if variances.ndim == 4 and isinstance(self.scenario.array, Manifold):
-            variances = variances.sum(-1)
-        elif variances.ndim == 4:
-            across = variances[..., 0] * np.cos(np.deg2rad(angles[..., 1])) ** 2
-            variances = across + variances[..., 1]
-        return variances.mean(-1)
+            variances = np.array(squared_distances(array, *scenes, self.bound, elevation))
+        return (
+            variances.reshape(*variances.shape[:2], self.scenario.num_sources, -1).sum(-1).mean(-1)
+        )
 
     def angles(self, place: tuple[int, int, int]) -> np.ndarray:
         """The true angles of the block at this place; a row for each trial, if they are random."""

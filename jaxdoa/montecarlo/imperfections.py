@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdoa.arrays.layout import SAME_PLACE
 from jaxdoa.checks import finite_numbers, whole_number
 
 KINDS = ("gain_error", "phase_error", "position_error", "coupling")
@@ -81,9 +82,9 @@ class Imperfections:
         coupling = self.coupling
         if not np.ndim(coupling) and positions is not None:
             points = positions.reshape(size, -1)
-            gaps = np.linalg.norm(points[:, None] - points[None], axis=-1) + np.diag(
-                np.full(size, np.inf)
-            )
+            gaps = np.linalg.norm(points[:, None] - points[None], axis=-1)
+            # Sensors that share a place couple as the nearest others do.
+            gaps = np.maximum(gaps, gaps[gaps > SAME_PLACE * gaps.max()].min())
             turns = np.triu(self._uniform("coupling", (size, size), draw))
             coupling = coupling * gaps.min() / gaps * np.exp(1j * np.pi * (turns + turns.T))
         decibels, degrees = (self.errors(name, (size,), draw) for name in KINDS[:2])

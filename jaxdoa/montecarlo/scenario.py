@@ -242,6 +242,13 @@ class Scenario:
         return dataclasses.replace(self, noise_power=noise.min() * (1 + (ratio - 1) * shape))
 
 
+def check_scenario(scenario: Any) -> Scenario:
+    """Refuse anything else."""
+    if not isinstance(scenario, Scenario):
+        raise ValueError(f"scenario is a {type(scenario).__name__}; pass a jaxdoa.Scenario")
+    return scenario
+
+
 def _powers(name: str, value: Any, count: int, owner: str) -> np.ndarray:
     powers = finite_numbers(name, value)
     if powers.shape not in ((), (count,)) or (powers <= 0).any():

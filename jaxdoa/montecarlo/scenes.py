@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.responses import Response, in_precision
 from jaxdoa.arrays.steering import Sensors, response_of, toward
-from jaxdoa.checks import as_numbers, as_real, concrete, whole_number
+from jaxdoa.checks import as_numbers, as_real, concrete, warn_of_two_readings, whole_number
 from jaxdoa.devices import namespace, own_transfers
 from jaxdoa.likelihood.model import Model, batch_shape, checked_model, is_source_covariance
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
@@ -24,6 +24,11 @@ from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.snapshots import random_snapshots
 from jaxdoa.montecarlo.wishart import random_covariances
 from jaxdoa.shapes import Angles, Shaped
+
+_READINGS = (
+    "the matrix of coefficients; to say so, give it an axis of one for each of the batch's",
+    "one coefficient for each trial; to say so, give each trial's whole (L, L) matrix",
+)
 
 
 @own_transfers()
@@ -69,7 +74,9 @@ def draw_covariance(
     if (known := concrete(counts)) is not None and not ((known >= 1) & (known % 1 == 0)).all():
         raise ValueError(f"num_snapshots is {num_snapshots!r}; give whole numbers, at least 1")
     root = _over_scenes(_cholesky_factor, array, scene)
-    return random_covariances(key, root, counts, batch_shape(root.shape[:-2], counts.shape))
+    return random_covariances(
+        key, root, counts, batch_shape(angles=root.shape[:-2], num_snapshots=counts.shape)
+    )
 
 
 @own_transfers()
@@ -114,7 +121,7 @@ def _checked_scene(
 ) -> Model:
     """A `Model` of amplitudes: the square roots of the sources' covariance and of the noise."""
     directions, _, noise = checked_model(array, angles, 1.0, noise, elevation)
-    power, count = as_numbers(power), directions.shape[-2]
+    power, count = as_numbers("source_power", power), directions.shape[-2]
     dtype = np.result_type(directions.dtype, np.complex64)
     if is_source_covariance(power, count, directions.shape[:-2]):
         if correlation is not None:
@@ -125,11 +132,18 @@ def _checked_scene(
         amplitudes = _checked_root("source_power", as_real("source_power", power))
         unit: Any = np.eye(count, dtype=dtype)
         if correlation is not None:
-            matrix = _correlation_matrix(as_numbers(correlation).astype(dtype), count)
+            given = as_numbers("correlation", correlation).astype(dtype)
+            matrix = _correlation_matrix(given, count, directions.shape[:-2])
             unit = _checked_matrix_root("the matrix of correlations", matrix)
-        shape = (*batch_shape(amplitudes.shape[:-1], unit.shape[:-2]), count, count)
+        shape = (
+            *batch_shape(source_power=amplitudes.shape[:-1], correlation=unit.shape[:-2]),
+            count,
+            count,
+        )
         root = broadcast_to(amplitudes[..., None].astype(dtype), shape) * broadcast_to(unit, shape)
-    batch = batch_shape(directions.shape[:-2], root.shape[:-2])
+    batch = batch_shape(
+        angles=directions.shape[:-2], **{"source_power and correlation": root.shape[:-2]}
+    )
     parts = (directions, 2), (root, 2), (_checked_root("noise_power", noise), 1)
     return Model(*(broadcast_to(x, batch + x.shape[-rank:]) for x, rank in parts))
 
@@ -149,8 +163,10 @@ def _checked_root(name: str, power: Array) -> Array:
     return safe_sqrt(power)
 
 
-def _correlation_matrix(correlation: Array, count: int) -> Array:
+def _correlation_matrix(correlation: Array, count: int, batch: tuple[int, ...]) -> Array:
     if correlation.shape[-2:] == (count, count):
+        if count > 1 and batch[-correlation.ndim :] == correlation.shape:
+            warn_of_two_readings("correlation", correlation.shape, *_READINGS)
         known = concrete(correlation)
         if known is not None and not np.allclose(np.einsum("...ii->...i", known), 1, atol=1e-4):
             raise ValueError("a matrix of correlations must have ones on its diagonal")

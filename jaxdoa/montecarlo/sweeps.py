@@ -69,8 +69,6 @@ def sweep(
     >>> (result.column("phase2", "rmse") < 2 * result.column("phase2", "bound")).tolist()
     [True, True]
     """
-    if not isinstance(scenario, Scenario):
-        raise ValueError(f"scenario is a {type(scenario).__name__}; pass a jaxdoa.Scenario")
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size, least=1)
     design = Design(scenario, over, values, named_methods(methods), trials, seed, bound, precision)

@@ -19,6 +19,8 @@ from jaxdoa.status import Status, first_that_holds
 from jaxdoa.subspace.normalization import ASYMMETRY
 
 _ROUNDING = 16  # Machine epsilons in each entry. A form that varies by less has no minimum.
+_INVERSE_ROUNDING = 30  # Several times what LU leaves, for a least eigenvalue of one largest entry.
+_MOST_ASYMMETRY = 0.4  # Of the largest entry. An inverse with more has no digit left.
 
 
 def form_footprint(space: Space, size: int) -> Footprint:
@@ -45,17 +47,20 @@ def _nulls(shared: tuple[Response, Extent], form: Array, space: Space, count: in
     is_valid = jnp.isfinite(form).all((0, 1))
     scale = 1 / jnp.where(is_valid & (largest > 0), largest, 1)
     form = scaled(jnp.where(is_valid[None, None], form, 0), scale[None, None])
-    is_valid &= (abs2(form - adjoint(form)) <= ASYMMETRY**2).all((0, 1))
-    form = (form + adjoint(form)) / 2
+    skew, form = abs2(form - adjoint(form)).max((0, 1)), (form + adjoint(form)) / 2
 
     # Neither a shift nor a scale moves a minimum. The search wants a floor of 0 and a mean of 1.
     shift = top_eigenpairs(lax.stop_gradient(-form), 1).values
+    # A computed inverse is asymmetric by its condition number in epsilons, which moves no null.
+    of_inverse = _INVERSE_ROUNDING * epsilon(shift) / (abs(shift[0]) + epsilon(shift))
+    is_valid &= skew <= jnp.minimum(ASYMMETRY + of_inverse, _MOST_ASYMMETRY) ** 2
     form = add_diagonal(form, jnp.broadcast_to(shift, form.shape[1:]))
     trace = lax.stop_gradient(total(diagonal(form)))
-    is_flat = trace <= _ROUNDING * len(form) * epsilon(trace)
-    form = scaled(form, 1 / jnp.where(is_flat, 1, trace)[None, None])
+    rounding = _ROUNDING * len(form) * epsilon(trace)
+    form = scaled(form, 1 / jnp.maximum(trace, rounding)[None, None])
     mesh = build_mesh(space, *shared, trace.dtype)
     null = FormNull(mesh.response, form, jnp.ones_like(diagonal(form)))
     points, status = lowest_minima(space, mesh, null, count)
+    is_flat = jnp.ptp(lax.stop_gradient(null).sample(mesh.directions), axis=0) * trace <= rounding
     verdicts = (~is_valid, Status.INVALID_INPUT), (is_flat, Status.UNRESOLVED), (True, status)
     return as_peaks(mesh, points, first_that_holds(*verdicts))

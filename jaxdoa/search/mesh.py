@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.arrays.layout import FLATNESS, LEAST_APERTURE
+from jaxdoa.arrays.layout import FLATNESS, LEAST_APERTURE, LEVEL_SLOPE
 from jaxdoa.arrays.responses import TURN, Modelled, Response, in_precision
 from jaxdoa.arrays.splines import CLOSING_GAP
 from jaxdoa.arrays.steering import STEPS_IN_A_BEAM
@@ -118,11 +118,19 @@ def _chart_of(
     elif isinstance(chart, Ring) and space.chart == "sphere":
         normal = lax.stop_gradient(extent.normal).astype(positions.dtype)
         if space.is_unknown:
-            normal *= jnp.ptp(positions[:, 2]) <= FLATNESS * aperture
+            normal *= _is_level(positions, aperture)
         # Elevations below a level array's plane ask for both of its sides.
         asks_for_both = (normal[2] == 1) & (ends[1][0] < 0) & _is_told(space, extent, ends[1])
         chart = Sphere(chart, *ends[1], normal * ~asks_for_both)
     return chart, is_closed
+
+
+def _is_level(centred: Array, aperture: Array) -> Array:
+    """Whether traced positions are flat, and rise but little across their narrow side."""
+    x, y, z = centred.T
+    xx, yy, xy = (x * x).sum(), (y * y).sum(), (x * y).sum()
+    across = (xx + yy) / 2 - jnp.hypot((xx - yy) / 2, xy)
+    return (jnp.ptp(z) <= FLATNESS * aperture) & ((z * z).sum() <= LEVEL_SLOPE**2 * abs(across))
 
 
 def _is_told(space: Space, extent: Extent, elevations: tuple[Array, ...]) -> Array | bool:

@@ -21,8 +21,8 @@ from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Assumptions, Method, Plan
 from jaxdoa.search.peaks import Peaks, searching
 from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
-from jaxdoa.subspace.fit import Fit, finish, in_known_basis, subspace_of
-from jaxdoa.subspace.normalization import normalize_cov
+from jaxdoa.subspace.fit import Fit, finish, in_known_basis, subspace_of, without_shift
+from jaxdoa.subspace.normalization import normalize_hermitian
 
 
 class CoarrayMusic(Method):
@@ -79,7 +79,7 @@ def _fit_batch(pairs: np.ndarray, plan: Plan, covariance: Array, then: Next | No
 
 def _fit(pairs: Array, covariance: Array, num_sources: int) -> Fit:
     """The subspace is the virtual ULA's; the noise powers are the real sensors'."""
-    cov, size = normalize_cov(covariance, num_sources=1), len(pairs)
+    (cov, shift), size = normalize_hermitian(covariance, num_sources=1), len(pairs)
     is_live = cov.is_live.astype(cov.scale.dtype)
 
     def over_pairs(matrix: Array) -> Array:
@@ -96,4 +96,4 @@ def _fit(pairs: Array, covariance: Array, num_sources: int) -> Fit:
     noise = jnp.maximum(cov.powers - (mean_power - mean_noise)[None], epsilon(counts))
     # A dead sensor can leave a separation that no pair has.
     found = found._replace(has_gap=found.has_gap & (counts > 0).all(0))
-    return finish(cov, subspace_of(cov, found, jnp.ones_like(counts)), noise)
+    return without_shift(finish(cov, subspace_of(cov, found, jnp.ones_like(counts)), noise), shift)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdoa.linalg.eigen import Eigenpairs, top_eigenpairs
 from jaxdoa.linalg.fusion import fusion_barrier
@@ -16,6 +16,7 @@ from jaxdoa.linalg.small import (
     congruence,
     epsilon,
     matmul,
+    ranks,
     row_products,
     total,
 )
@@ -85,6 +86,12 @@ def finish(
     )
 
 
+def without_shift(fit: Fit, shift: Array) -> Fit:
+    """Take `normalize_hermitian`'s shift out of the noise powers, as far as they stay positive."""
+    lowered = jnp.maximum(fit.noise - shift[None], epsilon(shift) * shift[None])
+    return fit._replace(noise=jnp.where(fit.noise > 0, lowered, fit.noise))
+
+
 def whiten(cov: NormalizedCov, noise: Array) -> tuple[Array, Array]:
     """``Q^-1/2 R Q^-1/2`` and the diagonal of ``Q^-1/2``, the inverse of Q's Cholesky factor."""
     weights = jnp.where(cov.is_live, 1 / jnp.sqrt(jnp.where(cov.is_live, noise, 1)), 0)
@@ -121,6 +128,13 @@ def initial_noise(cov: NormalizedCov) -> Array:
     """``1 / [R⁻¹]_mm``, or each sensor's whole power if R has no inverse."""
     ceiling, is_regular = noise_ceiling(cov)
     return jnp.where(cov.is_live, jnp.where(is_regular[None], ceiling, cov.powers), 0)
+
+
+def median_power(cov: NormalizedCov) -> Array:
+    """Of the live sensors; the lower of two. A few that are very noisy do not raise it."""
+    places = ranks(jnp.where(cov.is_live, lax.stop_gradient(cov.powers), jnp.inf))
+    middle = (cov.is_live.sum(0, dtype=places.dtype) - 1) // 2
+    return total(jnp.where(places == middle[None], cov.powers, 0))
 
 
 def power_outside(cov: NormalizedCov, basis: Array) -> Array:

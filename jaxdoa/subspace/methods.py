@@ -1,7 +1,7 @@
 """The methods that fit a signal subspace, and then search its null spectrum."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -10,8 +10,8 @@ from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Method, Plan
 from jaxdoa.search.peaks import Peaks, searching
 from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
-from jaxdoa.subspace.fit import Fit, in_known_basis
-from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
+from jaxdoa.subspace.fit import Fit, in_known_basis, without_shift
+from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov, normalize_hermitian
 from jaxdoa.subspace.stopping import Stopping
 
 
@@ -45,6 +45,9 @@ class SubspaceMethod(Method):
 class ClosedForm(SubspaceMethod):
     """One that does not iterate."""
 
+    takes_any_hermitian: ClassVar[bool] = False
+    """Whether its subspace stays where it is when a multiple of I is added to R."""
+
     @abc.abstractmethod
     def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
         """Of a chunk, whose trials are last."""
@@ -65,4 +68,7 @@ class ClosedForm(SubspaceMethod):
 
 
 def _fit(_: None, covariance: Array, num_sources: int, method: ClosedForm) -> Fit:
-    return method.fit(normalize_cov(covariance, num_sources), num_sources)
+    if not method.takes_any_hermitian:
+        return method.fit(normalize_cov(covariance, num_sources), num_sources)
+    cov, shift = normalize_hermitian(covariance, num_sources)
+    return without_shift(method.fit(cov, num_sources), shift)

@@ -10,6 +10,7 @@ class Music(ClosedForm):
     """The dominant eigenvectors of R itself."""
 
     name = "music"
+    takes_any_hermitian = True
 
     def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
         """See `ClosedForm`."""

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.checks import as_complex
-from jaxdoa.linalg.fusion import barrier_in_order, fusion_barrier, kernel
+from jaxdoa.linalg.fusion import barrier_in_order, fusion_barrier, if_any, kernel
 from jaxdoa.linalg.small import (
     abs2,
+    add_diagonal,
     as_real_rows,
     diagonal,
     epsilon,
@@ -24,6 +25,7 @@ ASYMMETRY = 1e-3  # Allows for a matrix that was saved with four digits.
 DEAD_POWER = 1e-20  # Of the largest. Its reciprocal must not overflow in single precision.
 _MAX_LANE_SIZE = 40  # A larger matrix fills the vector registers by itself.
 _MOST_COHERENCE = 1.02  # Squared. It cannot exceed one, but for a matrix's rounded digits.
+_LIFT = 1.1  # Of the least shift that is sure to do. The margin leaves no sensor looking dead.
 _ROUNDING = 8  # Machine epsilons of the largest power, by which a computed R can be asymmetric.
 
 
@@ -68,6 +70,28 @@ def normalize_cov(covariance: Array, num_sources: int) -> NormalizedCov:
     # Every method is equivariant to scale, so holding it constant leaves derivatives exact.
     scale = _scale_if_valid(lax.stop_gradient(planes), num_sources)
     return NormalizedCov(_normalize(planes, scale), scale)
+
+
+def normalize_hermitian(
+    covariance: Array, num_sources: int, noise: Array | None = None
+) -> tuple[NormalizedCov, Array]:
+    """For a method that needs only eigenvectors; and how much ``noise``, or I, was added.
+
+    A Hermitian matrix that is no covariance becomes one by that shift, which moves none of them.
+    """
+    matrix = as_complex(covariance)
+    cov = normalize_cov(matrix, num_sources)
+
+    def lifted() -> tuple[NormalizedCov, Array]:
+        sums = lax.stop_gradient(abs(matrix.real) + abs(matrix.imag)).sum(1)
+        unit = jnp.ones_like(sums) if noise is None else lax.stop_gradient(noise)
+        unit = jnp.where(sums > DEAD_POWER**0.5 * sums.max(0)[None], unit, 0)
+        # By Gershgorin's theorem, no eigenvalue is then negative.
+        shift = _LIFT * jnp.where(unit > 0, sums / unit, 0).max(0)
+        shift = jnp.where(cov.is_valid, 0, shift)
+        return normalize_cov(add_diagonal(matrix, shift[None] * unit), num_sources), shift
+
+    return if_any(~cov.is_valid, lifted, lambda: (cov, jnp.zeros_like(cov.scale)))
 
 
 def _scale_if_valid(planes: tuple[Array, Array], num_sources: int) -> Array:

@@ -32,7 +32,7 @@ class Phase1(ClosedForm):
     """The masked subspace, with the noise powers that it implies."""
 
     name = "phase1"
-    is_consistent = keeps_fallback = True
+    is_consistent = keeps_fallback = takes_any_hermitian = True
 
     def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
         """See `ClosedForm`."""

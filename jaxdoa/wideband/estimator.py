@@ -93,7 +93,7 @@ def estimate_wideband(
     >>> np.round(estimate_wideband(samples, 0.05 * np.arange(4), 16_000, 1).angles).tolist()
     [25.0]
     """
-    values = as_array(samples)
+    values = as_array("samples", samples)
     if jnp.iscomplexobj(values):
         raise ValueError(
             "the samples are complex; for baseband use estimate(sample_covariance(samples), ...)"

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdoa.arrays.layout import Layout, assumed_layout, measured_layout
+from jaxdoa.arrays.layout import SAME_PLACE, Layout, assumed_layout, measured_layout
 from jaxdoa.arrays.sensors import SensorArray, checked_positions, coordinates
 from jaxdoa.checks import concrete, positive_number, whole_number
 from jaxdoa.linalg.gram import gram
@@ -172,7 +172,8 @@ def gaps_between(positions: Any) -> Any:
 
 def _aliasing(gaps: Any) -> Any:
     xp = module_of(gaps)
-    return 1 / (2 * xp.median(xp.sort(gaps)[:, 1]) + 1e-30)
+    nearest = xp.where(gaps > SAME_PLACE * gaps.max(), gaps, gaps.max()).min(1)
+    return 1 / (2 * xp.median(nearest) + 1e-30)
 
 
 def _fitted_frame(wanted: float, crossing: float, num_samples: int) -> int:

@@ -71,7 +71,7 @@ def _run(call: Call, rank: int, settings: Settings, then: Then | None) -> list[O
     batch_shape = call.trials[0].shape[:rank]
     width = _width(call.node, batch_shape)
     first = _prepare(call, rank, width, settings)
-    # If the batch is one whole chunk, the program's own results serve, and nothing need wait.
+    # If the batch is one whole chunk, the program's own results serve.
     is_whole = batch_shape == (width,) or not rank
     running = first.wait()(call.shared, call.trials) if is_whole and first.is_ready else None
     stages = [(first, call.shared)]
@@ -80,11 +80,19 @@ def _run(call: Call, rank: int, settings: Settings, then: Then | None) -> list[O
         own_width = _width(following.node, batch_shape)
         stages.append((_prepare(following, bool(rank), own_width, settings), following.shared))
         if own_width != width:
-            (found,) = [running] if running else _run(call, rank, settings, None)
+            (found,) = [_after(call, running)] if running else _run(call, rank, settings, None)
             return [found, *_run(then.call(then.select(found.each)), rank, settings, None)]
     if not is_whole:
         return _over_chunks(stages, then, call, rank, width, settings)
-    return _followed(running or first.wait()(call.shared, call.trials), stages, then)
+    results = _followed(running or first.wait()(call.shared, call.trials), stages, then)
+    return [_after(call, results[0]), *results[1:]]
+
+
+def _after(call: Call, running: Outputs) -> Outputs:
+    """Wait for a program that reads NumPy's memory, which its owner may refill once we return."""
+    if any(isinstance(leaf, np.ndarray) for leaf in call.trials):
+        tree_leaves(running)[0].block_until_ready()
+    return running
 
 
 def _followed(first: Outputs, stages: Stages, then: Then | None) -> list[Outputs]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxdoa.devices import owned
 from jaxdoa.linalg.batching import host
 from jaxdoa.linalg.batching.chunks import chunk_type, chunk_width, in_chunks, on_chunk
 from jaxdoa.linalg.batching.debugging import checked, unchecked
@@ -36,6 +37,7 @@ _WHOLE = PartitionSpec()
 
 def apply(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
     """Map over the first ``rank`` axes of the trials' leaves."""
+    trials = list(map(owned, trials))
     if spread := batch_sharding(trials, rank):
         return _over_devices(node, *spread, list(shared), list(trials))
     return _over_batch(node, shared, trials, rank)

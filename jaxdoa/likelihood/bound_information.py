@@ -1,0 +1,115 @@
+"""The Fisher matrices of the bounds, and how far rounding has moved them. Trials are last.
+
+A descent forgives an inexact curvature, and a bound does not. So these never form ``A P Aᴴ + Q``,
+in which a strong source would swamp a weak one and the noise, but work with its square roots.
+The arguments are whitened, and shaped as in `information`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdoa.likelihood.information import Within, correlated_fisher, deterministic_fisher
+from jaxdoa.linalg.fusion import if_any
+from jaxdoa.linalg.inverse import invert
+from jaxdoa.linalg.small import (
+    abs2,
+    adjoint,
+    diagonal,
+    identity,
+    matmul,
+    orthonormalize,
+    project_out,
+    row_powers,
+    scaled,
+    total,
+)
+from jaxdoa.linalg.square_roots import safe_sqrt, semidefinite_cholesky
+
+# Of a sensor, outside the sources' span. Below it, ``I - U Uᴴ`` has lost too many of its digits.
+_LEAST_OUTSIDE = 0.01
+
+
+class Information(NamedTuple):
+    """A Fisher matrix, whose first parameters are the angles."""
+
+    fisher: Array  # (P, P, B)
+    cancellation: Array  # (B,), the factor by which the steering vectors' rounding has grown in it
+
+
+def uncorrelated(
+    steering: Array, slopes: Array, covariance: Array, with_gains: bool
+) -> Information:
+    """Over angles, and the logarithms of powers, noise and perhaps gains.
+
+    Each changes C by ``x yᴴ + y xᴴ``, so the matrix is made of the products of those vectors.
+    """
+    amplitudes, repeats = safe_sqrt(diagonal(covariance)), slopes.shape[1] // len(covariance)
+    sources = scaled(steering, amplitudes[None])
+    slopes = scaled(slopes, jnp.tile(amplitudes, (repeats, 1))[None])
+    whitener, white_sources = _whitened(sources)
+    white_slopes = matmul(whitener, slopes)
+    xs = [white_slopes, white_sources / 2, whitener / 2]
+    ys = [jnp.tile(white_sources, (1, repeats + 1, 1)), whitener]
+    if with_gains:
+        xs, ys = [*xs, whitener], [*ys, matmul(white_sources, adjoint(sources))]
+    x, y = jnp.concatenate(xs, 1), jnp.concatenate(ys, 1)
+    yx, yy, xx = (matmul(adjoint(left), right) for left, right in ((y, x), (y, y), (x, x)))
+    fisher = 2 * (yx * yx.swapaxes(0, 1) + yy * xx.swapaxes(0, 1)).real
+    loads, passed = matmul(adjoint(white_sources), white_slopes), total(abs2(whitener))
+    return Information(fisher, _cancellation(sources, slopes, loads, passed, white_slopes))
+
+
+def of_any_correlation(
+    steering: Array, slopes: Array, covariance: Array, with_gains: bool, kind: str
+) -> Information:
+    """For ``"stochastic"``, ``"deterministic"`` or ``"music"``: only the noise subspace informs."""
+    basis, unmix = orthonormalize(steering, passes=2)
+    along = matmul(adjoint(basis), slopes)
+    outside = slopes - matmul(basis, along)  # Its users project it once more.
+    rough = identity(len(basis)) - matmul(basis, adjoint(basis))
+    is_rough = (diagonal(rough) < _LEAST_OUTSIDE).any(0)
+    projector = if_any(
+        is_rough,
+        lambda: jnp.where(is_rough[None, None], project_out(basis, rough), rough),
+        lambda: rough,
+    )
+    given = steering, slopes, matmul(unmix, along), diagonal(projector)
+    cancellation = _cancellation(*given, project_out(basis, outside))
+    gained = steering if with_gains else None
+    if kind == "stochastic":
+        root = semidefinite_cholesky(covariance)
+        whitener, white = _whitened(matmul(matmul(adjoint(basis), steering), root))
+        white = matmul(white, adjoint(root))
+        pairs = (whitener, whitener), (whitener, white), (white, white)
+        within = Within(*(matmul(adjoint(left), right) for left, right in pairs))
+        fisher = correlated_fisher(basis, projector, outside, within, gained)
+        return Information(fisher, cancellation)
+    if kind == "music":
+        # Each source's block of its large-sample covariance is
+        # ``[P⁻¹ + P⁻¹ (Aᴴ A)⁻¹ P⁻¹]_ll (2 Re Dᴴ Π D)⁻¹`` (Stoica and Nehorai 1989).
+        inverse = invert(covariance)[0]
+        cancellation += (diagonal(inverse) * diagonal(covariance)).max(0)
+        spread = diagonal(inverse) + row_powers(matmul(inverse, unmix))
+        covariance = jnp.where(identity(len(spread)), 1 / spread[None], 0)
+    fisher = deterministic_fisher(project_out(basis, outside), covariance, projector, gained)
+    return Information(fisher, cancellation)
+
+
+def _whitened(sources: Array) -> tuple[Array, Array]:
+    """W with ``Wᴴ W = (I + S Sᴴ)⁻¹``, and ``W S``: an orthonormal basis of ``[I; Sᴴ]`` is both."""
+    size = len(sources)
+    eye = jnp.broadcast_to(identity(size), (size, size, sources.shape[-1])).astype(sources.dtype)
+    both = adjoint(orthonormalize(jnp.concatenate([eye, adjoint(sources)]), passes=2)[0])
+    return both[:, :size], both[:, size:]
+
+
+def _cancellation(vectors: Array, slopes: Array, loads: Array, passed: Array, left: Array) -> Array:
+    """The size of the terms in ``slopes - vectors @ loads``, over that of what is ``left`` of it.
+
+    Each sensor's terms count by the share of its power that is ``passed``.
+    """
+    vectors, slopes, loads, passed, left = lax.stop_gradient((vectors, slopes, loads, passed, left))
+    terms = abs2(slopes) + matmul(abs2(vectors), abs2(loads))
+    return jnp.sqrt((total(abs(passed)[:, None] * terms) / total(abs2(left))).max(0))
