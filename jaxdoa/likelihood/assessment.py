@@ -24,8 +24,8 @@ from jaxdoa.likelihood.goodness_of_fit import (
 from jaxdoa.likelihood.maximum import scoring_footprint
 from jaxdoa.likelihood.model import batch_shape, checked_snapshots
 from jaxdoa.likelihood.relocation import without_weakest
-from jaxdoa.likelihood.scoring import Problem, whitened_model
-from jaxdoa.likelihood.starts import guess_at
+from jaxdoa.likelihood.scoring import Problem, problem_of, whitened_model
+from jaxdoa.likelihood.starts import guess_at, noise_beside
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import (
     abs2,
@@ -45,7 +45,6 @@ from jaxdoa.search.plan import Extent, Space, plan_search
 from jaxdoa.search.region import holds_aliases
 from jaxdoa.shapes import Covariances, FoundAngles, Shaped
 from jaxdoa.status import Status, first_that_holds, is_ok
-from jaxdoa.subspace.fit import initial_noise
 from jaxdoa.subspace.normalization import normalize_cov
 from jaxdoa.subspace.stopping import Stopping
 
@@ -157,9 +156,10 @@ def _assess(
 ) -> Assessment:
     shared, (covariance, angles, given_status, snapshots) = lax.stop_gradient((shared, trials))
     problem, is_valid = _checked_problem(shared, covariance, angles, snapshots, space, assumed)
-    (mesh, cov, snapshots), real = problem, problem.snapshots.dtype
-    noise = jnp.where(cov.is_live, initial_noise(cov), 1)
-    start = guess_at(problem, points_of(mesh, angles), noise, *assumed)
+    (mesh, cov, snapshots, _), real = problem, problem.snapshots.dtype
+    points = points_of(mesh, angles)
+    noise = noise_beside(problem, points)
+    start = guess_at(problem, points, noise, *assumed)
     tolerance = jnp.maximum(_SETTLED * lax.rsqrt(snapshots), _LEAST_TOLERANCE)
     fit = descend(problem, start, Stopping(tolerance, jnp.int32(_FIT_STEPS)))
     misfit = misfit_factor(problem, fit.guess)
@@ -202,7 +202,7 @@ def _checked_problem(
     is_valid &= (snapshots > 0) & jnp.isfinite(snapshots)
     snapshots = jnp.where(is_valid, snapshots, 1).astype(real)
     mesh = build_mesh(space, *shared, real)
-    return Problem(mesh, cov, snapshots), is_valid
+    return problem_of(mesh, cov, snapshots, len(angles)), is_valid
 
 
 def _status(

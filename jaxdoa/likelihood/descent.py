@@ -31,7 +31,7 @@ _FIRST_DAMPING = 0.01  # Starts are usually close, so the first step is nearly a
 _DAMPING_FALL, _DAMPING_RISE, _DAMPING_ADDEND = 5, 10, 0.1
 _HELD_CURVATURE = 1e20  # So great that an unknown which has it does not move.
 _NUDGE = 0.01  # Of a step: enough to leave an edge, and too little to reach another.
-_NOISE_FLOOR = 16  # Machine epsilons of a sensor's power. Noise below that cannot be seen.
+NOISE_FLOOR = 16  # Machine epsilons of a sensor's power. Noise below that cannot be seen.
 
 
 class Guess(NamedTuple):
@@ -85,7 +85,7 @@ def as_guess(vector: Array, like: Guess) -> Guess:
 
 def least_log_noise(cov: NormalizedCov) -> Array:
     """The floor of each noise power. A dead sensor's is unused."""
-    return jnp.log(jnp.where(cov.is_live, _NOISE_FLOOR * epsilon(cov.powers) * cov.powers, 1))
+    return jnp.log(jnp.where(cov.is_live, NOISE_FLOOR * epsilon(cov.powers) * cov.powers, 1))
 
 
 def held(objective: Objective, guess: Guess, gradient: Array) -> Array:

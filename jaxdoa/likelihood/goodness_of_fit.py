@@ -60,7 +60,8 @@ def detection_threshold(mesh: Mesh) -> Array:
 
 def is_silent(problem: Problem, fit: Descent) -> Array:
     """Whether the sensors correlate no more than noise does, and no source's beam stands out."""
-    (mesh, cov, snapshots), (whitened, weights) = problem, whiten(problem.cov, problem.cov.powers)
+    mesh, cov, snapshots, _ = problem
+    whitened, weights = whiten(cov, cov.powers)
     coherence = abs2(whitened)
     live = total(cov.is_live.astype(snapshots.dtype))
     statistic = snapshots * total(total(jnp.where(identity(len(coherence)), 0, coherence)))
@@ -80,7 +81,8 @@ def misfit_factor(problem: Problem, guess: Guess) -> Array:
         explained = matmul(source_filters(sources)[0], adjoint(sources))
     else:
         basis = orthonormalize(steering)[0]
-        inside = invert(matmul(adjoint(basis), matmul(whitened, basis)))[0]
+        inside = matmul(adjoint(basis), matmul(whitened, basis))
+        inside = invert(add_diagonal(inside, jnp.tile(problem.loading(guess), (len(inside), 1))))[0]
         explained = matmul(basis, matmul(identity(len(inside)) - inside, adjoint(basis)))
     is_live = problem.cov.is_live.astype(guess.log_noise.dtype)
     excess = add_diagonal(whitened - matmul(explained, whitened), -is_live)  # C⁻¹ R - I
@@ -95,7 +97,7 @@ def fits_poorly(problem: Problem, guess: Guess) -> Array:
     block within the span. A further, uncorrelated source adds little to it; wrong phases add their
     variance. Gains do not count: the lesser is taken of what equal gains and the data's own give.
     """
-    mesh, cov, snapshots = problem
+    mesh, cov, snapshots, _ = problem
     coherence, weights = whiten(cov, cov.powers)
     noise = initial_noise(cov) * abs2(weights)
     signal, live = add_diagonal(coherence, -noise), total(cov.is_live.astype(noise.dtype))

@@ -14,6 +14,7 @@ from jaxdoa.arrays.responses import Frame, Response
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
     abs2,
+    add_diagonal,
     adjoint,
     diagonal,
     identity,
@@ -112,13 +113,16 @@ def uncorrelated_score(
 
 
 def correlated_score(
-    steering: Array, slopes: Array, whitened: Array, with_gains: bool = False
+    steering: Array, slopes: Array, whitened: Array, loading: Array, with_gains: bool = False
 ) -> Score:
-    """For a Hermitian P, at its best value: angles, noise and gains remain."""
+    """For a Hermitian P, at its best value: angles, noise and gains remain.
+
+    Within the sources' span, R is loaded with ``loading (B,)`` times the noise.
+    """
     basis, unmix = orthonormalize(steering)
     count = basis.shape[1]
     r_basis = matmul(whitened, basis)  # R U
-    inside = matmul(adjoint(basis), r_basis)
+    inside = add_diagonal(matmul(adjoint(basis), r_basis), jnp.tile(loading, (count, 1)))
     inverse, log_determinant = invert(inside)
     loads = matmul(inside - identity(count), adjoint(unmix))  # T P
     projector, weighted = (
@@ -133,7 +137,8 @@ def correlated_score(
     angle_gradient = -2 * total((slopes.conj() * _per_angle(pull, slopes, 1)).real)
     gain_gradient = [-2 * row_products(pull, steering)] if with_gains else []
     outside = projected_diagonal(basis, whitened)
-    noise_gradient = 1 - outside - (abs2(basis) + 2 * (leak * basis.conj()).real).sum(1)
+    loaded = scaled(matmul(basis, inverse), loading[None, None])
+    noise_gradient = 1 - outside - row_products(basis + 2 * leak - loaded, basis)
     return Score(
         log_determinant + count + outside.sum(0),
         jnp.concatenate([angle_gradient, noise_gradient, *gain_gradient]),

@@ -17,7 +17,7 @@ from jaxdoa.likelihood.multistart import (
     effort_for,
     implied_snapshots,
 )
-from jaxdoa.likelihood.scoring import Problem
+from jaxdoa.likelihood.scoring import Problem, problem_of
 from jaxdoa.likelihood.starts import nearby_starts, starting_points
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.implicit import implicit_solution
@@ -32,7 +32,7 @@ from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
 from jaxdoa.search.region import holds_aliases
 from jaxdoa.search.shortlist import is_grating_lobe
 from jaxdoa.status import Status
-from jaxdoa.subspace.fit import Fit, Subspace, finish, from_users_units, whiten
+from jaxdoa.subspace.fit import Fit, Subspace, finish, from_users_units, is_diagonal, whiten
 from jaxdoa.subspace.music import Music
 from jaxdoa.subspace.normalization import normalize_cov
 from jaxdoa.subspace.phase3 import Phase3
@@ -135,7 +135,7 @@ def _maximize(
     mesh = build_mesh(space, *shared[:2], noise.dtype)
     cov = normalize_cov(covariance, len(start.angles))
     noise = from_users_units(cov, noise)
-    problem = Problem(mesh, cov, jnp.full_like(cov.scale, _FIRST_SNAPSHOTS))
+    problem = problem_of(mesh, cov, jnp.full_like(cov.scale, _FIRST_SNAPSHOTS), count)
     frozen, angles, noise, stopping = lax.stop_gradient((problem, start.angles, noise, shared[2]))
     found = points_of(frozen.mesh, angles)
     if count < size:
@@ -176,7 +176,7 @@ def _status(problem: Problem, best: Descent, start_status: Array) -> Array:
     push = as_guess(abs2(score.gradient) / (diagonal(score.fisher) + 1e-30), guess).points
     is_inside = ~mesh.chart.is_pinned(guess.points) | (snapshots[None, None] * push < SIGNIFICANT)
 
-    is_clear = (is_detected & is_distinct & is_inside.all(0)).all(0)
+    is_clear = (is_detected & is_distinct & is_inside.all(0)).all(0) & ~is_diagonal(problem.cov)
     status = jnp.where(best.has_converged, Status.OK, Status.NOT_CONVERGED)
     status = jnp.where(is_clear, status, Status.UNRESOLVED).astype(jnp.int32)
     if isinstance(mesh.chart, Line):

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxdoa.arrays.responses import Response
 from jaxdoa.likelihood.descent import MAX_STEPS
 from jaxdoa.likelihood.maximum import maximize
+from jaxdoa.likelihood.starts import GRID_ERROR
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
@@ -135,5 +136,7 @@ def _peaks(
     points = jnp.where(exists[None], points, points[:, :1])
     status = jnp.where(mesh.is_coarse, Status.COARSE_GRID, Status.OK)
     status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-    noise = jnp.maximum(noise, _LEAST_START * initial_noise(cov))
+    # Under less noise than the grid's error, the descent would fit that error and not the sources.
+    least = jnp.maximum(_LEAST_START * initial_noise(cov), GRID_ERROR * cov.powers)
+    noise = jnp.maximum(noise, least)
     return as_peaks(mesh, points, status), in_users_units(cov, noise)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdoa.likelihood.descent import Guess
+from jaxdoa.likelihood.descent import NOISE_FLOOR, Guess
 from jaxdoa.likelihood.information import (
     Score,
     correlated_score,
@@ -13,11 +13,14 @@ from jaxdoa.likelihood.information import (
     uncorrelated_score,
 )
 from jaxdoa.linalg.small import add_diagonal, epsilon, total
+from jaxdoa.linalg.square_roots import rank_up_to
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.subspace.fit import whiten
 from jaxdoa.subspace.normalization import NormalizedCov
 
 _GAIN_PRIOR = 0.25  # The standard deviation of each gain's logarithm: about 2 dB.
+# In snapshots. It must outweigh the sensors that can be fitted exactly: three of four, at most.
+_NOISE_PRIOR = 4
 _COST_ROUNDING = 4  # Machine epsilons of each whitened power.
 _MOST_ROUNDING = 0.1  # In the Fisher metric. A longer step is never put down to rounding.
 
@@ -28,6 +31,7 @@ class Problem(NamedTuple):
     mesh: Mesh
     cov: NormalizedCov
     snapshots: Array  # (B,), which sets the data's weight against the prior on the gains
+    rank: Array  # (B,), R's; counted up to the number of sources, or two
 
     def evaluate(self, guess: Guess) -> Score:
         """The negative log-likelihood and its derivatives."""
@@ -37,10 +41,17 @@ class Problem(NamedTuple):
             powers = jnp.exp(guess.log_powers)
             score = uncorrelated_score(steering, slopes, powers, whitened, with_gains)
         else:
-            score = correlated_score(steering, slopes, whitened, with_gains)
+            score = correlated_score(steering, slopes, whitened, self.loading(guess), with_gains)
         cost = score.cost + total(jnp.where(self.cov.is_live, guess.log_noise, 0))
-        score = score._replace(cost=cost)
+        score = _with_alike_noise(score._replace(cost=cost), guess, self)
         return _with_prior(score, guess.log_gains, self) if with_gains else score
+
+    def loading(self, guess: Guess) -> Array:
+        """One where R has fewer dimensions than there are sources, and otherwise zero.
+
+        The best Hermitian P would cancel the noise in the others, and be infinitely likely.
+        """
+        return (self.rank < guess.points.shape[1]).astype(self.snapshots.dtype)
 
     def rounding(self, guess: Guess, cost: Array) -> tuple[Array, Array]:
         """See `Objective`."""
@@ -48,13 +59,42 @@ class Problem(NamedTuple):
         return in_cost, jnp.minimum(in_cost / _COST_ROUNDING, _MOST_ROUNDING)
 
 
+def problem_of(mesh: Mesh, cov: NormalizedCov, snapshots: Array, count: int) -> Problem:
+    """For ``count`` sources."""
+    coherence = lax.stop_gradient(whiten(cov, cov.powers)[0])
+    floor = NOISE_FLOOR * epsilon(coherence) * len(coherence)
+    return Problem(mesh, cov, snapshots, rank_up_to(coherence, max(count, 2), floor))
+
+
 def whitened_model(problem: Problem, guess: Guess) -> tuple[Array, Array, Array]:
     """The steering vectors, their slopes in the chart's steps, and R; all whitened by the noise."""
-    mesh, cov, _ = problem
+    mesh, cov, *_ = problem
     whitened, weights = whiten(cov, jnp.exp(guess.log_noise))
     if len(guess.log_gains):
         weights *= jnp.exp(guess.log_gains)
     return *steering_and_slopes(mesh.response, mesh.chart.frame(guess.points), weights), whitened
+
+
+def _with_alike_noise(score: Score, guess: Guess, problem: Problem) -> Score:
+    """For one snapshot, whose likelihood is infinite wherever it fits a few sensors exactly.
+
+    The penalty is the log of the noise powers' geometric mean over their harmonic one. It keeps
+    any from falling far below the rest, and lets a noisy sensor's rise.
+    """
+    is_live = problem.cov.is_live.astype(score.cost.dtype)
+    live, strength = total(is_live), _NOISE_PRIOR * (problem.rank < 2).astype(is_live.dtype)
+    precisions = is_live * jnp.exp(-guess.log_noise)
+    shares = precisions / total(precisions)[None]
+    penalty = total(is_live * guess.log_noise) + live * jnp.log(total(precisions) / live)
+    curvature = add_diagonal(-shares[:, None] * shares[None], shares)
+    around = len(score.gradient) - len(is_live) - len(guess.log_gains), len(guess.log_gains)
+    pull = strength[None] * (is_live - live[None] * shares)
+    curvature *= (strength * live)[None, None]
+    return score._replace(
+        cost=score.cost + strength * penalty,
+        gradient=score.gradient + jnp.pad(pull, (around, (0, 0))),
+        fisher=score.fisher + jnp.pad(curvature, (around, around, (0, 0))),
+    )
 
 
 def _with_prior(score: Score, log_gains: Array, problem: Problem) -> Score:

@@ -12,24 +12,28 @@ from jaxdoa.linalg.small import (
     abs2,
     adjoint,
     congruence,
+    epsilon,
     first_minimum,
     identity,
     indices,
     matmul,
     matvec,
+    orthonormalize,
     pack_hermitian,
+    projected_diagonal,
     ranks,
+    row_powers,
     scaled,
     take_ranked,
     total,
 )
 from jaxdoa.search.spectrum import beam_gain, sample_form
-from jaxdoa.subspace.fit import initial_noise, whiten
+from jaxdoa.subspace.fit import initial_noise, noise_ceiling, whiten
 
 _SPLIT = 0.2  # beamwidths to either side
 _MAX_SPLIT_SOURCES = 3  # Each split is one more start for every trial.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and never repeat.
-_GRID_ERROR = 0.005  # The share of a source's power that its nearest grid point misses.
+GRID_ERROR = 0.005  # The share of a source's power that its nearest grid point misses.
 # Of their ceilings. Noise powers that start high stand in for a source that is missing.
 _NOISE_SHARE = 0.3
 _LEAST_SNR = 0.05  # In its beam, of a start that shows no signal: enough for a descent to revive.
@@ -55,7 +59,7 @@ def nearby_starts(problem: Problem, found: Array, noise: Array) -> Array:
 
 def scattered(problem: Problem, like: Guess, number: Array) -> Guess:
     """Equal sources all over the grid, in other places for each ``number``."""
-    (mesh, cov, _), (_, count, trials) = problem, like.points.shape
+    (mesh, cov, *_), (_, count, trials) = problem, like.points.shape
     turns = (number * count + jnp.arange(count, dtype=number.dtype)).astype(cov.scale.dtype)
     places = (turns * _GOLDEN_RATIO % 1 * mesh.points.shape[1]).astype(jnp.int32)
     points = jnp.broadcast_to(
@@ -74,9 +78,23 @@ def scattered(problem: Problem, like: Guess, number: Array) -> Guess:
 def with_modest_noise(problem: Problem, guess: Guess) -> Guess:
     """For a scan: too low to hide a source, and high enough to hide the grid's error."""
     cov = problem.cov
-    least, most = _GRID_ERROR * cov.powers, _NOISE_SHARE * initial_noise(cov)
+    least, most = GRID_ERROR * cov.powers, _NOISE_SHARE * initial_noise(cov)
     noise = jnp.maximum(jnp.minimum(jnp.exp(guess.log_noise), most), least)
     return guess._replace(log_noise=jnp.log(jnp.where(cov.is_live, noise, 1)))
+
+
+def noise_beside(problem: Problem, points: Array) -> Array:
+    """The noise's ceiling; or if R has no inverse, what sources at the points leave of it."""
+    mesh, cov, *_ = problem
+    ceiling, is_regular = noise_ceiling(cov)
+    coherence, weights = whiten(cov, cov.powers)
+    share = jnp.ones_like(ceiling)
+    if points.shape[1] < len(ceiling):
+        vectors = mesh.response.vectors(mesh.chart.frame(points).direction)
+        basis = orthonormalize(scaled(vectors, weights[:, None]))[0]
+        left = projected_diagonal(basis, coherence) / (1 - row_powers(basis))
+        share = jnp.fmin(jnp.maximum(left, epsilon(left)), 1)
+    return jnp.where(cov.is_live, jnp.where(is_regular[None], ceiling, share * cov.powers), 1)
 
 
 def _splits(problem: Problem, peaks: Array) -> Iterator[Array]:
@@ -93,7 +111,7 @@ def guess_at(
     problem: Problem, points: Array, noise: Array, correlated: bool, with_gains: bool
 ) -> Guess:
     """Complete a start with each beam's power, shared among the sources that it covers."""
-    mesh, cov, _ = problem
+    mesh, cov, *_ = problem
     log_noise = jnp.maximum(jnp.log(noise), least_log_noise(cov))
     log_gains = jnp.zeros_like(log_noise[: None if with_gains else 0])
     if correlated:

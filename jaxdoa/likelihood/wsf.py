@@ -16,7 +16,7 @@ from jaxdoa.likelihood.information import Score, deterministic_fisher, steering_
 from jaxdoa.likelihood.maximum import fitted_spectrum, scoring_footprint
 from jaxdoa.likelihood.multistart import BRIEF_STEPS
 from jaxdoa.likelihood.relocation import relocate
-from jaxdoa.likelihood.scoring import Problem
+from jaxdoa.likelihood.scoring import Problem, problem_of
 from jaxdoa.likelihood.starts import guess_at, starting_points
 from jaxdoa.linalg import small
 from jaxdoa.linalg.batching.trials import map_trials
@@ -35,6 +35,7 @@ from jaxdoa.subspace.fit import (
     Subspace,
     finish,
     from_users_units,
+    is_diagonal,
     power_outside,
     whiten,
     whitened_subspace,
@@ -135,7 +136,7 @@ def _fit(
     weighting, noise = _weighting(cov, subspace)
     target = Target(mesh, cov, subspace, weighting)
     frozen, problem, noise, angles, stopping = lax.stop_gradient(
-        (target, Problem(mesh, cov, cov.scale), noise, start.angles, shared[2])
+        (target, problem_of(mesh, cov, cov.scale, count), noise, start.angles, shared[2])
     )
     starts = _starts(problem, points_of(frozen.mesh, angles), noise)
 
@@ -151,7 +152,7 @@ def _fit(
     best, score, has_converged, steps = lax.fori_loop(0, len(starts) + 1, attempt, first)
     flat = implicit_solution(_slope, as_vector(best), target)
     is_clear = (score.strength * (size - count) > _LEAST_SHARE * score.cost[None]).all(0)
-    is_clear &= ~is_on_edge(frozen.mesh.chart, best.points)
+    is_clear &= ~is_on_edge(frozen.mesh.chart, best.points) & ~is_diagonal(frozen.cov)
     status = first_that_holds(
         ((start.status != Status.OK) & (start.status != Status.UNRESOLVED), start.status),
         (~is_clear, Status.UNRESOLVED),

@@ -9,7 +9,17 @@ from jax import Array, lax
 
 from jaxdoa.devices import namespace
 from jaxdoa.linalg.fusion import repeat
-from jaxdoa.linalg.small import HIGHEST, abs2, add_diagonal, diagonal, epsilon, indices, scaled
+from jaxdoa.linalg.small import (
+    HIGHEST,
+    abs2,
+    add_diagonal,
+    diagonal,
+    epsilon,
+    first_minimum,
+    indices,
+    scaled,
+    total,
+)
 
 _NEGATIVE_SHARE = 1e-4  # Of the largest eigenvalue. Rounding cannot make one so negative.
 _RAISED_EPSILONS = 4  # More than rounding takes from a pivot of a singular matrix.
@@ -116,3 +126,17 @@ def semidefinite_cholesky(matrix: Array) -> Array:
 
     raised = add_diagonal(matrix, _RAISED_EPSILONS * epsilon(matrix) * diagonal(matrix))
     return repeat(len(matrix), eliminate, (raised, jnp.zeros_like(matrix)))[1]
+
+
+def rank_up_to(matrix: Array, most: int, floor: float) -> Array:
+    """The steps that a pivoted Cholesky factorisation takes to leave a trace below ``floor``."""
+
+    def eliminate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, rank = state
+        powers = diagonal(rest)
+        is_pivot = indices(powers).astype(powers.dtype) == first_minimum(-powers)[None]
+        column = total(jnp.where(is_pivot[:, None], rest, 0))
+        column = scaled(column, lax.rsqrt(jnp.maximum(powers.max(0), floor / len(rest)))[None])
+        return rest - column.conj()[:, None] * column[None], rank + (total(powers) > floor)
+
+    return repeat(most, eliminate, (matrix, jnp.zeros_like(diagonal(matrix)[0])))[1]

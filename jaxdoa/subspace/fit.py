@@ -11,10 +11,12 @@ from jaxdoa.linalg.eigen import Eigenpairs, top_eigenpairs
 from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.inverse import inverse_diagonal
 from jaxdoa.linalg.small import (
+    abs2,
     add_diagonal,
     adjoint,
     congruence,
     epsilon,
+    identity,
     matmul,
     ranks,
     row_products,
@@ -128,6 +130,12 @@ def initial_noise(cov: NormalizedCov) -> Array:
     """``1 / [R⁻¹]_mm``, or each sensor's whole power if R has no inverse."""
     ceiling, is_regular = noise_ceiling(cov)
     return jnp.where(cov.is_live, jnp.where(is_regular[None], ceiling, cov.powers), 0)
+
+
+def is_diagonal(cov: NormalizedCov) -> Array:
+    """Whether the sensors correlate by less than rounding hides from a likelihood."""
+    coherence = abs2(whiten(cov, cov.powers)[0])
+    return total(total(jnp.where(identity(len(coherence)), 0, coherence))) < epsilon(coherence)
 
 
 def median_power(cov: NormalizedCov) -> Array:
