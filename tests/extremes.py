@@ -20,7 +20,7 @@ FAMILIES = [
     Family(60, "spread"),
     *(Family(snr, snapshots=1) for snr in (15, 30, 50, 80, np.inf)),
     Family(snapshots=4),
-    *(Family(snr, coherent=True) for snr in (20, 50, 60, 70, np.inf)),
+    *(Family(snr, coherent=True) for snr in (20, 50, 55, 60, 70, np.inf)),
 ]
 
 

@@ -131,8 +131,10 @@ def descend(
         )
         # A noise power whose best value is negative never arrives, and rounding grows as it falls.
         is_vanishing = (as_guess(gradient - diagonal(score.fisher), guess).log_noise > 0).any(0)
-        enough = jnp.where(is_vanishing, stopping.tolerance, stopping.tolerance**2) + in_step**2
-        has_converged = ~runs | (abs(gain) < enough)
+        # Nor does one that the data all but hide, which is what still creeps after so many steps.
+        is_creeping = old.steps + 1 >= jnp.maximum(stopping.max_iterations, MAX_STEPS)
+        enough = jnp.where(is_vanishing | is_creeping, stopping.tolerance, stopping.tolerance**2)
+        has_converged = ~runs | (abs(gain) < enough + in_step**2)
         return Descent(guess, score, has_converged, old.steps + runs), trial, damping
 
     def goes_on(state: tuple[Descent, Guess, Array]) -> Array:

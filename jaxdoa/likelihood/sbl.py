@@ -37,7 +37,7 @@ from jaxdoa.search.peaks import Peaks, as_peaks
 from jaxdoa.search.plan import Extent, Space
 from jaxdoa.search.spectrum import outer_products
 from jaxdoa.status import Status
-from jaxdoa.subspace.fit import Fit, in_users_units, initial_noise
+from jaxdoa.subspace.fit import Fit, in_users_units, initial_noise, noise_ceiling, unfaded_powers
 from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 
 _STEPS = 60  # The peaks need only be found: the likelihood then places them.
@@ -137,6 +137,8 @@ def _peaks(
     status = jnp.where(mesh.is_coarse, Status.COARSE_GRID, Status.OK)
     status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     # Under less noise than the grid's error, the descent would fit that error and not the sources.
-    least = jnp.maximum(_LEAST_START * initial_noise(cov), GRID_ERROR * cov.powers)
-    noise = jnp.maximum(noise, least)
+    # Where R has no inverse, a weak sensor is more likely one at which the sources cancel.
+    (ceiling, is_regular), powers = noise_ceiling(cov), unfaded_powers(cov)
+    least = _LEAST_START * jnp.where(is_regular[None], ceiling, powers)
+    noise = jnp.maximum(noise, jnp.maximum(least, GRID_ERROR * cov.powers))
     return as_peaks(mesh, points, status), in_users_units(cov, noise)

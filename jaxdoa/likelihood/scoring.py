@@ -15,12 +15,13 @@ from jaxdoa.likelihood.information import (
 from jaxdoa.linalg.small import add_diagonal, epsilon, total
 from jaxdoa.linalg.square_roots import rank_up_to
 from jaxdoa.search.mesh import Mesh
-from jaxdoa.subspace.fit import whiten
+from jaxdoa.subspace.fit import unfaded_powers, whiten
 from jaxdoa.subspace.normalization import NormalizedCov
 
 _GAIN_PRIOR = 0.25  # The standard deviation of each gain's logarithm: about 2 dB.
 # In snapshots. It must outweigh the sensors that can be fitted exactly: three of four, at most.
 _NOISE_PRIOR = 4
+_FAINTEST = 2  # Of the noise floor. R's weaker dimensions do not count: the floor may hide them.
 _COST_ROUNDING = 4  # Machine epsilons of each whitened power.
 _MOST_ROUNDING = 0.1  # In the Fisher metric. A longer step is never put down to rounding.
 
@@ -61,8 +62,8 @@ class Problem(NamedTuple):
 
 def problem_of(mesh: Mesh, cov: NormalizedCov, snapshots: Array, count: int) -> Problem:
     """For ``count`` sources."""
-    coherence = lax.stop_gradient(whiten(cov, cov.powers)[0])
-    floor = NOISE_FLOOR * epsilon(coherence) * len(coherence)
+    coherence = lax.stop_gradient(whiten(cov, unfaded_powers(cov))[0])
+    floor = _FAINTEST * NOISE_FLOOR * epsilon(coherence) * len(coherence)
     return Problem(mesh, cov, snapshots, rank_up_to(coherence, max(count, 2), floor))
 
 
@@ -89,7 +90,8 @@ def _with_alike_noise(score: Score, guess: Guess, problem: Problem) -> Score:
     curvature = add_diagonal(-shares[:, None] * shares[None], shares)
     around = len(score.gradient) - len(is_live) - len(guess.log_gains), len(guess.log_gains)
     pull = strength[None] * (is_live - live[None] * shares)
-    curvature *= (strength * live)[None, None]
+    # A sensor that the prior holds down has that much more curvature than Fisher's mean.
+    curvature = add_diagonal(curvature * (strength * live)[None, None], jnp.maximum(pull, 0))
     return score._replace(
         cost=score.cost + strength * penalty,
         gradient=score.gradient + jnp.pad(pull, (around, (0, 0))),

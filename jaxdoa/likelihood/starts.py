@@ -51,10 +51,12 @@ def starting_points(problem: Problem, found: Array, noise: Array) -> Array:
 
 
 def nearby_starts(problem: Problem, found: Array, noise: Array) -> Array:
-    """As `starting_points`, but of the estimate's own peaks alone."""
+    """As `starting_points`, but it is the estimate's own peaks that are split."""
     weakness = -guess_at(problem, found, noise, False, False).log_powers
     strongest_first = take_ranked(found, ranks(weakness), found.shape[1])
-    return jnp.stack([found, *_splits(problem, strongest_first)])
+    return jnp.stack(
+        [found, *_splits(problem, strongest_first), _greedy_beams(problem, noise, found.shape[1])]
+    )
 
 
 def scattered(problem: Problem, like: Guess, number: Array) -> Guess:

@@ -145,6 +145,11 @@ def median_power(cov: NormalizedCov) -> Array:
     return total(jnp.where(places == middle[None], cov.powers, 0))
 
 
+def unfaded_powers(cov: NormalizedCov) -> Array:
+    """Each sensor's, raised to the median: coherent sources can all but cancel at a sensor."""
+    return jnp.maximum(cov.powers, median_power(cov)[None])
+
+
 def power_outside(cov: NormalizedCov, basis: Array) -> Array:
     """``diag(R Π)``, where Π projects away from a subspace."""
     return cov.powers - row_products(cov.times(basis), basis)
