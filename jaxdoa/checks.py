@@ -65,7 +65,12 @@ def concrete(value: Any) -> np.ndarray | None:
     """The numbers in ``value``, or None under `jit` or `vmap`, where they are not known."""
     if isinstance(value, jax.core.Tracer):
         value = lax.stop_gradient(value)  # Under `grad` alone they are known.
-    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if isinstance(value, jax.core.Tracer):
+        return None
+    try:
+        return np.asarray(value)
+    except ValueError:  # Rows of unequal length, which the caller's own check will refuse by name.
+        return np.array(value, object)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -110,6 +115,16 @@ def true_or_false(name: str, value: Any) -> bool:
     if isinstance(value, (jax.core.Tracer, list, tuple, str)) or np.size(value) != 1:
         raise ValueError(f"{name} is {value!r}; it must be True or False, and is never traced")
     return bool(value)
+
+
+def checked_key(key: Any) -> Array:
+    """One random key, of either of JAX's kinds. It never shares the caller's memory."""
+    kind, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
+    if kind == np.uint32 and len(key.shape) == 1:
+        return key if isinstance(key, Array) else key.copy()
+    if shape != () or not jax.dtypes.issubdtype(kind, jax.dtypes.prng_key):
+        raise ValueError(f"key is {key!r}; pass one random key, such as jax.random.key(0)")
+    return key
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

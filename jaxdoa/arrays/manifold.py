@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.splines import fit_spline
 from jaxdoa.arrays.traced import trace
-from jaxdoa.checks import concrete
+from jaxdoa.checks import concrete, finite_numbers
 from jaxdoa.shapes import Shaped
 
 _DEFAULT_POINTS = {1: 360, 2: 90}  # To an axis, by the number of parameters.
@@ -146,7 +146,7 @@ def _checked_extent(limits: Any, steps: Any) -> tuple[Any, Any]:
         raise ValueError(f"limits are {limits!r}; give an ascending (low, high) for each parameter")
     spans = np.diff(ends)[:, 0]
     points = _DEFAULT_POINTS.get(len(ends), _POINTS_FOR_MORE)
-    sizes = spans / points if steps is None else np.atleast_1d(steps)
+    sizes = spans / points if steps is None else np.atleast_1d(finite_numbers("steps", steps))
     if sizes.shape != spans.shape or not ((sizes > 0) & (sizes <= spans)).all():
         raise ValueError(
             f"steps are {steps!r}; give one for each of the {len(ends)} parameters, above zero and "

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdoa.checks import concrete
+from jaxdoa.checks import as_array, concrete, finite_numbers
 
 CLOSING_GAP = 1.5  # Widest cells. Angles that stop less than this short of a turn go all round.
 _ROUNDING_DEGREES = 1e-6  # A table's last angle may be its first again, computed another way.
@@ -16,15 +16,16 @@ def fit_spline(angles: Any, responses: Any) -> tuple[tuple[np.ndarray, ...], Any
 
     The coefficients are linear in the responses, which may therefore be traced.
     """
+    responses = as_array("responses", responses)
     known = concrete(responses)
-    xp: Any = jnp if known is None or not isinstance(responses, (np.ndarray, list)) else np
-    points, values = np.array(angles, float), xp.asarray(responses) + 0j
+    xp: Any = jnp if known is None or not isinstance(responses, np.ndarray) else np
+    points, values = finite_numbers("angles", angles), xp.asarray(responses) + 0j
     if points.ndim not in (1, 2) or values.ndim != 2 or len(points) != len(values):
         raise ValueError(
             f"the table has angles of shape {points.shape} and responses of shape {values.shape}; "
             "pass (G,) or (G, K), and (G, M): a row for each direction"
         )
-    if not np.isfinite(points).all() or (known is not None and not np.isfinite(known).all()):
+    if known is not None and not np.isfinite(known).all():
         raise ValueError("the table holds a NaN or an infinity; leave that direction out")
     if known is not None and not np.any(known, axis=1).all():
         raise ValueError("a row of the table is all zeros; leave that direction out")

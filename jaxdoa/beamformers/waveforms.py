@@ -75,7 +75,7 @@ def beamform(
     warn_if_real(values, "samples")
     vectors = steering(array, angles, elevation=elevation)
     if not 1 <= vectors.shape[-1] <= size:
-        raise ValueError(f"there are {vectors.shape[-1]} sources; {size} sensors part 1 to {size}")
+        raise ValueError(f"angles has {vectors.shape[-1]} sources; {size} sensors part 1 to {size}")
     weights = nulling_weights(vectors, powers, 0.0)
     batch = batch_shape(angles=weights.shape[:-2], snapshots=values.shape[:-2])
     return _applied(weights, owned(values), batch)

@@ -85,7 +85,7 @@ def calibrate(
             f"the covariances have shape {covariance.shape} and the angles {np.shape(angles)}; "
             "pass (K, M, M) and (K, L), or (K, L, 2)"
         )
-    fitted = {one_of("an unknown", name, UNKNOWNS) for name in np.atleast_1d(unknowns).tolist()}  # type: ignore[call-overload]
+    fitted = {one_of("one of the unknowns", x, UNKNOWNS) for x in np.array(unknowns, object).flat}
     nominal = jnp.asarray(array.positions, known.dtype)
     freedom = _free_axes(array, known, "phases" in fitted) if "positions" in fitted else None
     known = known[..., 0] if array.is_linear else known

@@ -63,7 +63,12 @@ def place_sensors(
     2.0
     """
     start = jnp.asarray(check_array(array).positions)
-    low, high = (np.broadcast_to(np.asarray(limit, float), start.shape) for limit in limits)
+    try:
+        low, high = (np.broadcast_to(np.asarray(limit, float), start.shape) for limit in limits)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"limits are {limits!r}; give (low, high), each a number or one for each column"
+        ) from None
     if not ((low - _ROUNDING <= start) & (start <= high + _ROUNDING)).all():
         raise ValueError(f"the array does not lie within the limits {limits}; widen them")
     if array.is_linear and start.ndim > 1:

@@ -132,7 +132,7 @@ def assess(
     assumed = checked_assumptions(correlated, unknown_gains)
     if correlated and angles.shape[-rank] >= size:
         raise ValueError(f"{size} sensors can tell at most {size - 1} correlated sources apart")
-    status = getattr(result, "status", np.int32(_UNKNOWN))
+    status = as_array("result.status", getattr(result, "status", np.int32(_UNKNOWN)))
     batch = batch_shape(
         cov=covariance.shape[:-2], result=angles.shape[:-rank], num_snapshots=snapshots.shape
     )

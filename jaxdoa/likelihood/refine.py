@@ -48,6 +48,8 @@ def minimize(
     """The best real parameters met in ``steps`` steps, and the loss before each step."""
     import optax  # Here, because it takes a noticeable time to import.
 
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer is {optimizer!r}; pass one of optax's, such as adam(0.01)")
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.checks import as_real, concrete, finite_numbers, positive_number, whole_number
+from jaxdoa.checks import (
+    as_real,
+    checked_key,
+    concrete,
+    finite_numbers,
+    positive_number,
+    whole_number,
+)
 from jaxdoa.devices import own_transfers
 from jaxdoa.shapes import Shaped
 
@@ -92,7 +99,7 @@ def random_angles(
     if known is not None:
         _check_room(shape[1], known, least, period)
     may_wrap = known is None or least is None or 0 < least > period - np.diff(known).flat[0]
-    return _random_angles(key, shape, bool(may_wrap), bounds, gap, period)
+    return _random_angles(checked_key(key), shape, bool(may_wrap), bounds, gap, period)
 
 
 def _checked_period(limits: Any, gap: Any, period: float | None) -> float:

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import inspect
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -196,7 +196,7 @@ class Design:
 
 def named_methods(methods: Any) -> dict[str, Method]:
     """Users' methods as ``{name: options of estimate, or a function}``."""
-    if isinstance(methods, str) or callable(methods):
+    if isinstance(methods, str) or callable(methods) or not isinstance(methods, Iterable):
         methods = [methods]
     if isinstance(methods, Mapping):
         pairs = list(methods.items())

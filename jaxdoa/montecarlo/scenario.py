@@ -167,7 +167,7 @@ class Scenario:
 
     def _own_draw(self, law: RandomNoise | Imperfections, draw: int) -> int:
         """A law with fewer draws than the other goes round them again."""
-        return draw % law.draws if law.draws < self.draws else draw
+        return draw % law.draws if law.draws < self.draws else whole_number("draw", draw, 0)
 
     def source_covariance(self, draw: int = 0) -> np.ndarray:
         """P, scaled to the SNR."""
@@ -216,7 +216,7 @@ class Scenario:
         equal ones become a ramp. ``correlation`` is that between every two sources. The others
         are the sizes of `Imperfections`.
         """
-        one_of("the swept parameter", parameter, PARAMETERS)
+        one_of("over, the swept parameter,", parameter, PARAMETERS)
         if parameter in KINDS:
             errors = (self.imperfections or Imperfections()).sized(parameter, value)
             return dataclasses.replace(self, imperfections=errors)

@@ -1,7 +1,6 @@
 """Random snapshots and sample covariances of a scenario."""
 
 import functools
-import operator
 import warnings
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxdoa.devices import own_transfers
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.square_roots import low_rank_cholesky
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.montecarlo.scenario import Scenario
+from jaxdoa.montecarlo.scenario import Scenario, check_scenario
 from jaxdoa.montecarlo.snapshots import random_snapshots
 from jaxdoa.montecarlo.wishart import Wishart, random_covariances
 from jaxdoa.shapes import Shaped
@@ -39,7 +38,7 @@ def simulate_snapshots(
     >>> simulate_snapshots(jax.random.key(0), scenario, trials=1).shape
     (1, 8, 500)
     """
-    mixing = _colouring(scenario, operator.index(draw)).astype(_checked_dtype(dtype))
+    mixing = _colouring(check_scenario(scenario), _checked_draw(draw)).astype(_checked_dtype(dtype))
     return random_snapshots(
         key, mixing, scenario.num_snapshots, (whole_number("trials", trials, 1),)
     )
@@ -66,13 +65,22 @@ def simulate_covariance(
     >>> simulate_covariance(jax.random.key(0), scenario, trials=100).shape
     (100, 8, 8)
     """
-    law = covariance_law(scenario, draw, _checked_dtype(dtype))
+    law = covariance_law(check_scenario(scenario), _checked_draw(draw), _checked_dtype(dtype))
     return random_covariances(key, *law, (whole_number("trials", trials, 1),))
 
 
+def _checked_draw(draw: Any) -> int:
+    """Its range only matters to a scenario that draws, which then checks it."""
+    return draw if isinstance(draw, int) else whole_number("draw", draw, 0)
+
+
 def _checked_dtype(dtype: Any) -> np.dtype:
-    if np.dtype(dtype).kind != "c":
-        raise ValueError(f"dtype is {np.dtype(dtype)}; signals are complex64 or complex128")
+    try:
+        is_complex = np.dtype(dtype).kind == "c"
+    except (TypeError, ValueError):
+        is_complex = False
+    if not is_complex:
+        raise ValueError(f"dtype is {dtype!r}; signals are complex64 or complex128")
     canonical = jax.dtypes.canonicalize_dtype(dtype)
     if canonical != np.dtype(dtype) and dtype is not complex:
         warnings.warn("complex128 needs jax_enable_x64, so this is complex64", stacklevel=4)
@@ -97,7 +105,7 @@ def covariance_law(
         roots = map_trials(_cholesky_factors, noise, signal, batch, footprint)
         return Wishart(np.asarray(roots), np.full(batch, snapshots))
     # By QR, which holds at any SNR.
-    upper = np.linalg.qr(_colouring(scenario, operator.index(draw)).conj().T, mode="r")
+    upper = np.linalg.qr(_colouring(scenario, draw).conj().T, mode="r")
     root = (upper * np.sign(upper.diagonal().real)[:, None]).conj().T
     return Wishart(root.astype(dtype), snapshots)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdoa.checks import checked_key
 from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import HIGHEST, as_real_matrix, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
@@ -18,7 +19,7 @@ _CPU_CHUNK_ELEMENTS = 2**15  # Of white noise, which then stays in the cache unt
 
 def random_snapshots(key: Array, mixing: Any, length: int, batch: tuple[int, ...]) -> Array:
     """``mixing @ white``, for one matrix ``(M, K)`` or one for each trial of the batch."""
-    count, elements = math.prod(batch), mixing.shape[-1] * length
+    key, count, elements = checked_key(key), math.prod(batch), mixing.shape[-1] * length
     if (bits := bits_for_chunks(key, count * elements, mixing.dtype)) is None:
         return _all_snapshots(key, mixing, batch, length)
     footprint = Footprint(elements, cpu_width=max(1, _CPU_CHUNK_ELEMENTS // elements))

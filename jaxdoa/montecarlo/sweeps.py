@@ -71,6 +71,8 @@ def sweep(
     """
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size, least=1)
+    if not isinstance(out, (str, os.PathLike, type(None))):
+        raise ValueError(f"out is {out!r}; pass a folder's path")
     design = Design(scenario, over, values, named_methods(methods), trials, seed, bound, precision)
     described, sums = design.describe(), empty_sums(design)
     is_leader = jax.process_index() == 0

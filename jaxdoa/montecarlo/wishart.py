@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdoa.checks import checked_key
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.fusion import fusion_barrier, kernel
 from jaxdoa.linalg.small import (
@@ -42,7 +43,7 @@ class Wishart(NamedTuple):
 
 def random_covariances(key: Any, root: Any, num_snapshots: Any, batch: tuple[int, ...]) -> Array:
     """``(*batch, M, M)``, for one law or for a batch of them."""
-    law = Wishart(root, num_snapshots)
+    key, law = checked_key(key), Wishart(root, num_snapshots)
     if root.ndim > 2 or np.ndim(num_snapshots):
         law = Wishart(broadcast_to(root, batch + root.shape[-2:]), broadcast_to(law[1], batch))
     bits = bits_for_chunks(key, math.prod(batch + root.shape[-2:]), root.dtype)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdoa.arrays.layout import UP, Layout
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.steering import Sensors, check_elevation, directions
-from jaxdoa.checks import as_real, concrete
+from jaxdoa.checks import as_array, as_real, concrete
 
 Interval = tuple[float, float]
 Grid = tuple[Array, ...]  # One axis for each angle, in degrees.
@@ -197,6 +197,7 @@ def _checked_grid(region: Region, grid: Any) -> tuple[Grid, Region]:
         raise ValueError(
             f"this array needs a grid of {region.num_angles} axes, such as (azimuths, elevations)"
         )
+    grid = [as_array("grid", axis) for axis in grid]
     known = [concrete(axis) for axis in grid]
     for axis, values in zip(grid, known, strict=True):
         if np.ndim(axis) != 1 or len(axis) < 3:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdoa.arrays.layout import SAME_PLACE, Layout, assumed_layout, measured_layout
 from jaxdoa.arrays.sensors import SensorArray, checked_positions, coordinates
-from jaxdoa.checks import concrete, positive_number, whole_number
+from jaxdoa.checks import as_real, concrete, positive_number, whole_number
 from jaxdoa.linalg.gram import gram
 from jaxdoa.linalg.square_roots import safe_sqrt
 from jaxdoa.search.region import AliasingWarning
@@ -130,7 +130,7 @@ def _checked_band(
     if band is None:
         top = min(_SHORT_OF_ALIASING * aliasing, _DEFAULT_SHARE * rate)
         band = (0, HIGHEST_SHARE * rate) if is_whole else (top / _DEFAULT_RATIO, top)
-    if np.shape(band) != (2,) or not 0 <= band[0] < band[1] <= rate / 2:
+    if as_real("band", band).shape != (2,) or not 0 <= band[0] < band[1] <= rate / 2:
         raise ValueError(
             f"the band is {band}; pass (low, high) in hertz, ascending from 0 to at most "
             f"{rate / 2:g}, which is half the sample rate"
