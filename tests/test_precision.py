@@ -89,7 +89,8 @@ def test_assess(correlated):
     )
     assert not single.ok[len(TRUTH) :].any() and not double.ok[len(TRUTH) :].any()
     is_ok, std, expected = (x[: len(TRUTH)] for x in (single.ok, single.std, double.std))
-    is_judged = where(lambda family: correlated or not family.coherent)
+    # With a few snapshots, the likelihood puts some noise powers on the precision's floor.
+    is_judged = where(lambda x: (correlated or not x.coherent) and x.snapshots in (1, 100))
     # Noise below the rounding of R cannot be seen, nor can errors of a hundredth of a degree.
     agrees = (abs(std - expected) < 0.05 * expected + 0.02).all(1)
     assert not names(is_judged & is_ok & ~agrees)
@@ -118,15 +119,16 @@ def test_find_nulls(form):
     single, double = in_both_precisions(
         lambda r: jaxdoa.find_nulls(form(r), ARRAY, 2), np.concatenate([COVARIANCES, FLAT[:1]])
     )
-    assert not single.ok[-1] and not double.ok[-1]
+    is_ok = single.status == jaxdoa.Status.OK
+    assert not is_ok[-1] and double.status[-1] != jaxdoa.Status.OK
     # Beyond this, the user's own arithmetic has no digits left.
     is_sound = np.linalg.cond(COVARIANCES) < 1e6
     if form is by_eigenvectors:
         is_sound |= where(lambda family: is_easy(family, "music"))
     agrees = apart(single.angles[:-1], double.angles[:-1]) < AGREED
-    assert not names(is_sound & single.ok[:-1] & ~agrees)
+    assert not names(is_sound & is_ok[:-1] & ~agrees)
     easy = is_sound & where(lambda family: is_easy(family, "music"))
-    assert not names(easy & ~(single.ok[:-1] & (apart(single.angles[:-1], TRUTH) < 1)))
+    assert not names(easy & ~(is_ok[:-1] & (apart(single.angles[:-1], TRUTH) < 1)))
 
 
 @pytest.mark.parametrize("kind", ["equal", "one quiet", "one loud", "spread"])
@@ -165,14 +167,13 @@ def test_a_bound_is_right_or_not_finite(model, unknown_gains):
     is_finite = np.isfinite(single).all(1)
     np.testing.assert_allclose(single[is_finite], double[is_finite], rtol=0.02)
     is_apart = gap >= 10
-    assert is_finite[is_apart & np.isin(kind, ["equal", "one loud"])].all()
+    assert is_finite[is_apart].all()
     for row in np.flatnonzero(is_apart & (snr <= 30) & (kind == "equal"))[::10]:
         at, powers, noise = (x[row] for x in scene)
         given = LINE, at, np.diag(powers), noise, 100, model, unknown_gains
         np.testing.assert_allclose(
             single[row], reference.slepian_bangs(*given).diagonal(), rtol=0.02
         )
-    print([(k, g, is_finite[(kind == k) & (gap == g)].mean()) for k in kinds for g in (40, 10, 1)])
 
 
 def test_coherent_paths_without_noise_are_exact():

@@ -124,6 +124,8 @@ def correlated_score(
     r_basis = matmul(whitened, basis)  # R U
     inside = add_diagonal(matmul(adjoint(basis), r_basis), jnp.tile(loading, (count, 1)))
     inverse, log_determinant = invert(inside)
+    # Rounding can leave a beam that misses every source no power at all. That is no perfect fit.
+    log_determinant = jnp.where(jnp.isfinite(log_determinant), log_determinant, jnp.inf)
     loads = matmul(inside - identity(count), adjoint(unmix))  # T P
     projector, weighted = (
         identity(len(basis)) - matmul(basis, adjoint(basis)),
@@ -163,7 +165,8 @@ def correlated_fisher(
     fisher = _blocks(signal[:count, :count], cross, noise)
     if steering is None:
         return fisher
-    with_noise = 2 * (projector * matmul(filters, adjoint(steering)).conj()).real
+    # C⁻¹ A P Aᴴ is I - C⁻¹, which a quiet sensor's large row of A does not swamp.
+    with_noise = 2 * (projector * (identity(len(within)) - projector - within).conj()).real
     border = jnp.concatenate([signal[count:, :count], with_noise], axis=1)
     return _blocks(fisher, border, signal[count:, count:])
 

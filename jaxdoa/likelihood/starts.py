@@ -28,7 +28,7 @@ from jaxdoa.linalg.small import (
     total,
 )
 from jaxdoa.search.spectrum import beam_gain, sample_form
-from jaxdoa.subspace.fit import initial_noise, noise_ceiling, whiten
+from jaxdoa.subspace.fit import initial_noise, noise_ceiling, unfaded_powers, whiten
 
 _SPLIT = 0.2  # beamwidths to either side
 _MAX_SPLIT_SOURCES = 3  # Each split is one more start for every trial.
@@ -96,7 +96,9 @@ def noise_beside(problem: Problem, points: Array) -> Array:
         basis = orthonormalize(scaled(vectors, weights[:, None]))[0]
         left = projected_diagonal(basis, coherence) / (1 - row_powers(basis))
         share = jnp.fmin(jnp.maximum(left, epsilon(left)), 1)
-    return jnp.where(cov.is_live, jnp.where(is_regular[None], ceiling, share * cov.powers), 1)
+    # One snapshot leaves some sensors next to nothing, by chance.
+    noise = unfaded_powers(cov._replace(packed=identity(len(share)) * (share * cov.powers)[None]))
+    return jnp.where(cov.is_live, jnp.where(is_regular[None], ceiling, noise), 1)
 
 
 def _splits(problem: Problem, peaks: Array) -> Iterator[Array]:
