@@ -1,6 +1,7 @@
 """The folder of compiled programs: whatever happens to it costs time, and nothing else."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -130,3 +131,52 @@ def test_the_oldest_entries_go_and_other_files_stay(tmp_path, monkeypatch):
         folder.write(letter * 64, bytes(1000))
         os.utime(tmp_path / f"{letter * 64}.program", (age, age))
     assert sorted(path.name[0] for path in tmp_path.iterdir()) == ["b", "c", "t"]
+
+
+EDITED = """
+import importlib, pathlib, sys, jaxdoa
+from jaxdoa import provenance
+before = provenance.loaded_code()
+if "edit" in sys.argv:
+    with pathlib.Path("jaxdoa/covariance.py").open("a") as file:
+        file.write("EDITED = True")
+if "reload" in sys.argv:
+    importlib.reload(jaxdoa.covariance)
+print(provenance.loaded_code(), before)
+"""
+
+
+@pytest.mark.slow
+def test_the_key_describes_the_code_that_was_loaded(tmp_path, root):
+    def keys(folder, *words):
+        command = [sys.executable, "-B", "-c", EDITED, *words]
+        environment = os.environ | {"PYTHONPATH": str(folder)}
+        done = subprocess.check_output(command, cwd=tmp_path / "run", env=environment, text=True)
+        return done.split()
+
+    def archived(name):
+        return shutil.make_archive(tmp_path / name, "zip", tmp_path / "source")
+
+    shutil.copytree(
+        root / "jaxdoa", tmp_path / "source" / "jaxdoa", ignore=lambda *_: ["__pycache__"]
+    )
+    old_archive = archived("old")
+    (tmp_path / "run").symlink_to(tmp_path / "source")
+    after_edit, old = keys(tmp_path / "source", "edit")
+    after_reload, new = keys(tmp_path / "source", "reload")
+    assert after_edit == old != new and after_reload == "None" and len(new) == 64
+    (tmp_path / "run").unlink()
+    (tmp_path / "run").mkdir()
+    assert [keys(archive)[0] for archive in (old_archive, archived("new"))] == [old, new]
+
+
+@pytest.mark.slow
+def test_a_thread_may_outlive_the_main_one(root):
+    program = (
+        "import threading, numpy as np, jaxdoa\n"
+        "def work():\n"
+        "    threading.main_thread().join()\n"
+        "    print(np.sum(jaxdoa.spatial_smoothing(np.ones((20000, 3, 3), 'c8'), 2)).real)\n"
+        "threading.Thread(target=work).start()"
+    )
+    assert float(subprocess.check_output([sys.executable, "-c", program], cwd=root)) == 80000

@@ -31,8 +31,23 @@ def test_names_and_parameters():
             in_order = [x for x in released if not x.startswith("*")]
             assert words[: len(in_order)] == in_order, path
             assert {x.lstrip("*") for x in released} <= {x.lstrip("*") for x in words}, path
-            added = [x for x in now.values() if x.default is x.empty and x.kind != x.VAR_KEYWORD]
-            assert len(added) <= len(released), path
+            assert not newly_required(found, released), path
+
+
+def newly_required(function, released):
+    """Every call that worked gave the parameters which had no default, and perhaps no others."""
+    given = {word.lstrip("*") for word in released if "=" not in word}
+    return {
+        name
+        for name, x in inspect.signature(function).parameters.items()
+        if x.default is x.empty and x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)
+    } - given
+
+
+def test_a_new_required_keyword_is_noticed():
+    released = ["cov", "method='phase2'", "*sector=None"]
+    assert newly_required(lambda cov, method=0, *, new, sector=0: 0, released) == {"new"}
+    assert not newly_required(lambda cov, method=0, *, new=0, sector=0: 0, released)
 
 
 def test_tuple_fields_attributes_and_status_codes():

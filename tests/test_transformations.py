@@ -276,6 +276,58 @@ def test_eval_shape_and_export(name):
     assert [(x.shape, x.dtype) for x in restored.out_avals] == [(x.shape, x.dtype) for x in shapes]
 
 
+def aligned(values):
+    """A copy in JAX's own types, at an address that JAX would use without copying."""
+    values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
+    memory = np.empty(values.nbytes + 64, np.uint8)
+    copy = np.ndarray(values.shape, values.dtype, memory, -memory.ctypes.data % 64)
+    copy[...] = values
+    return copy
+
+
+def assert_keeps_no_memory(function, *arguments):
+    """A long product is queued first, so that the function's own work starts after it returns."""
+    expected = jax.device_get(function(*map(aligned, arguments)))
+    busy = jnp.ones((400, 400))
+    for _ in range(3):
+        buffers = list(map(aligned, arguments))
+        jnp.matmul(busy, busy)
+        found = function(*buffers)
+        for buffer in buffers:
+            buffer.fill(1)
+        jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+@pytest.mark.parametrize("trials", [1, 10, 100, 5000])
+def test_a_batch_is_not_read_after_the_call(trials):
+    covariances = reference.example1(10, trials)
+    assert_keeps_no_memory(lambda r: jaxdoa.estimate(r, jaxdoa.ula(8), 2), covariances)
+
+
+SAMPLE = X @ X.conj().T / X.shape[1]
+CALLS = {
+    name: ROWS[name]
+    for name in (
+        *("SensorArray", "Manifold of a table", "steering", "sample_covariance", "beamform"),
+        *("music_spectrum", "subspace_distance", "matched_errors", "random_angles"),
+        *("draw_snapshots", "Calibration", "Correction"),
+    )
+} | {
+    "spatial_smoothing": (lambda r: jaxdoa.spatial_smoothing(r, 3), SAMPLE),
+    "clip_trial_gradients": (jaxdoa.clip_trial_gradients, SAMPLE),
+    "negative_log_likelihood": (
+        lambda r, *model: jaxdoa.negative_log_likelihood(r, LINE, *model),
+        *(SAMPLE, ANGLES, POWERS, NOISE),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_no_argument_is_read_after_the_call(name):
+    """The other functions hand all their arrays to the one batching that `estimate` uses."""
+    assert_keeps_no_memory(*CALLS[name])
+
+
 def test_an_exported_function_takes_any_number_of_trials_and_an_array():
     def spectrum(array, subspace):
         return jaxdoa.music_spectrum(subspace, array, PROBES).sum()

@@ -41,7 +41,7 @@ def test_an_array_is_a_pytree_of_its_positions():
 @pytest.mark.parametrize(
     ("positions", "message"),
     [
-        ([0, 0.5, 0.5], "sensors 1 and 2 .* coincident"),
+        ([0.5, 0.5], "one place"),
         ([0, np.nan], "NaN"),
         ([0.0], "at least two"),
         (np.ones((2, 8)), "one row for each"),

@@ -285,3 +285,12 @@ def test_the_command_times_its_methods(tmp_path):
     assert main(["sweep", str(tmp_path / "s.toml"), "--out", str(tmp_path / "a"), "--time"]) == 0
     header, *rows = (tmp_path / "a" / "timing.csv").read_text().splitlines()
     assert header.startswith("snr,method,batched_us,alone_us") and len(rows) == 2
+
+
+@pytest.mark.lengthy
+def test_there_is_a_bound_at_the_zenith():
+    scenario = jaxdoa.Scenario(jaxdoa.ura(4, 4), [[10, 90]], num_snapshots=200)
+    result = jaxdoa.sweep(scenario, "snr", [0], ["music"], trials=1, progress=False)
+    # One source's, along each of two axes on which the squared offsets add up to 5 wavelengths².
+    expected = np.rad2deg(np.sqrt(2 * (1 + 1 / 16) / (2 * 200 * (2 * np.pi) ** 2 * 5)))
+    assert result.column("music", "bound")[0] == pytest.approx(expected, rel=1e-3)

@@ -48,4 +48,6 @@ if hasattr(jaxdoa, "Manifold"):
     ]
 if hasattr(jaxdoa, "RandomAngles"):
     objects += [jaxdoa.RandomAngles(2, (-60, 60), 15), jaxdoa.Track(1, ones, ones, ones, ones)]
+if hasattr(jaxdoa, "AmbiguousShapeWarning"):
+    objects += [jaxdoa.AmbiguousShapeWarning("text")]
 Path(sys.argv[1]).write_bytes(pickle.dumps(objects, 4))
