@@ -75,6 +75,7 @@ def estimate(
 
     Args:
         cov: Hermitian matrices, as from `sample_covariance`. Their precision is the result's.
+            A method that needs only eigenvectors, such as ``"music"``, takes indefinite ones too.
         array: A `SensorArray` or a `Manifold`. A sensor with zero power is left out.
         num_sources: L, from 1 to M - 1; for ``"coarray"``, and for ``"ml"`` with uncorrelated
             sources, as many as a sparse array can identify.

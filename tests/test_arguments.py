@@ -20,7 +20,7 @@ SQUARE, PAIR = np.eye(8) + 0.5, np.array([[1, 0.9], [0.9, 1]])
 AMBIGUOUS = {
     "noise of a draw": (lambda q: jaxdoa.draw_covariance(KEY, ARRAY, ANGLES, 1, q, 9), SQUARE),
     "noise of a bound": (lambda q: jaxdoa.crb(ARRAY, ANGLES, 1, q, 9), SQUARE),
-    "noise to whiten by": (lambda q: jaxdoa.whitened_subspace(COV, q, 2), SQUARE),
+    "noise to whiten by": (lambda q: jaxdoa.whitened_subspace([COV] * 8, q, 2), SQUARE),
     "noise of a beam": (lambda q: jaxdoa.beamform(SAMPLES, ARRAY, ANGLES, q), SQUARE),
     "gains": (
         lambda g: jaxdoa.negative_log_likelihood(COV, ARRAY, ANGLES, 1, 1, gains=g),

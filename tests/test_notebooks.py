@@ -70,13 +70,13 @@ def test_file_to_bearing():
 
 @pytest.mark.lengthy
 def test_learn_coherent():
-    sizes = {"SCENES": 60_000, "FIT_STEPS": 400, "TUNE_STEPS": 20, "TRIALS": 1000}
+    sizes = {"SCENES": 60_000, "FIT_STEPS": 400, "TUNE_STEPS": 100, "TRIALS": 5000}
     scores = run("learn_coherent", **sizes)["scores"]
-    assert max(scores["network, fitted"], scores["then through estimate"]) < 0.7 * scores["ml"]
+    assert scores["then through estimate"] < scores["network, fitted"] < 0.7 * scores["ml"]
 
 
 @pytest.mark.lengthy
 def test_learn_noise():
-    shown = run("learn_noise", FIT_STEPS=300, TUNE_STEPS=20, TRIALS=5000)
+    shown = run("learn_noise", FIT_STEPS=300, TUNE_STEPS=300, TRIALS=5000)
     scores, tuned = shown["scores"], shown["scores"]["then through find_peaks"]
-    assert scores["ml"] < tuned < 1.2 * scores["true powers"] and tuned != scores["network, fitted"]
+    assert scores["ml"] < tuned < 0.97 * scores["network, fitted"] < 1.2 * scores["true powers"]

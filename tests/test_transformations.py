@@ -310,10 +310,15 @@ CALLS = {
     for name in (
         *("SensorArray", "Manifold of a table", "steering", "sample_covariance", "beamform"),
         *("music_spectrum", "subspace_distance", "matched_errors", "random_angles"),
-        *("draw_snapshots", "Calibration", "Correction"),
+        "draw_snapshots",
     )
 } | {
     "spatial_smoothing": (lambda r: jaxdoa.spatial_smoothing(r, 3), SAMPLE),
+    "Calibration": (
+        lambda r, gains: experiments.Calibration(LINE, gains, None, None).correct(r),
+        *(SAMPLE, X[:, 0]),
+    ),
+    "Correction": (lambda r, x: experiments.Correction(x, None).correct(r), SAMPLE, X[:, :5]),
     "clip_trial_gradients": (jaxdoa.clip_trial_gradients, SAMPLE),
     "negative_log_likelihood": (
         lambda r, *model: jaxdoa.negative_log_likelihood(r, LINE, *model),

@@ -25,13 +25,16 @@ from jaxdoa.linalg.target import Footprint
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.search.plan import Space
 from jaxdoa.search.spectrum import FormNull, RatioNull, sample_form, weighted_outer_products
-from jaxdoa.subspace.fit import median_power, noise_ceiling
+from jaxdoa.subspace.fit import median_power
 from jaxdoa.subspace.normalization import NormalizedCov
 
 _STEPS = 15  # The usual number in public implementations; the peaks move little after it.
 # Of a sensor's power, in single and double precision. With less noise, rounding in C⁻¹ splits
-# a peak in two. Where R has less, it gets the rest too: a C that is noisier than R misleads.
+# a peak in two. Where C needs it, R gets it too: a C that is noisier than R misleads.
 _LEAST_NOISE = {"float32": 1.2e-4, "float64": 1e-9}
+_FADING = 4  # Times the median power. A sensor that has more is louder, and not just lucky.
+_CHANCE = 0.5  # The share of sensors whose noise, in one snapshot, may fall that low by chance.
+_LOADING = 4  # Times that floor, for R. It keeps the noise that C is given clear of the floor.
 
 
 class Iaa(Beamformer):
@@ -51,17 +54,16 @@ class Iaa(Beamformer):
     def null_of(self, mesh: Mesh, cov: NormalizedCov) -> RatioNull:
         """One over the power, after the iteration on the grid."""
         is_live = cov.is_live.astype(cov.scale.dtype)
-        least = _LEAST_NOISE[is_live.dtype.name] * jnp.maximum(cov.powers, median_power(cov)[None])
-        ceiling, is_regular = noise_ceiling(cov)
-        lacking = jnp.maximum(least - jnp.where(is_regular[None], ceiling, 0), 0) * is_live
-        noisier = cov._replace(packed=add_diagonal(cov.packed, lacking))
+        usual = jnp.maximum(cov.powers / _FADING, median_power(cov)[None])
+        least = _LEAST_NOISE[is_live.dtype.name] * usual
 
-        def forms_of(model: Array) -> tuple[Array, Array]:
+        def forms_of(model: Array, loading: Array) -> tuple[Array, Array]:
             precision = congruence(invert(model)[0], is_live)
+            noisier = cov._replace(packed=add_diagonal(cov.packed, loading))
             return precision, matmul(precision, noisier.times(precision))
 
-        def improve(_: Array, model: Array) -> Array:
-            precision, filtered = forms_of(model)
+        def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            precision, filtered = forms_of(*state)
             powers = _powers(mesh.response, precision, filtered, mesh.directions)
             if mesh.is_searched is not None:
                 powers *= mesh.is_searched[:, None]
@@ -69,11 +71,14 @@ class Iaa(Beamformer):
             signal = congruence(
                 weighted_outer_products(mesh.response, mesh.directions, powers), is_live
             )
-            return add_diagonal(signal, jnp.where(cov.is_live, jnp.maximum(noise, least), 1))
+            model = add_diagonal(signal, jnp.where(cov.is_live, jnp.maximum(noise, least), 1))
+            is_faint = (noise < least) & cov.is_live
+            is_faint &= (total(is_faint * is_live) > _CHANCE * total(is_live))[None]
+            return model, jnp.where(is_faint, _LOADING * least, state[1])
 
         # With the identity for C, the first step gives the conventional beamformer.
         identity = add_diagonal(jnp.zeros_like(cov.matrix), jnp.ones_like(is_live))
-        forms = forms_of(lax.fori_loop(0, _STEPS, improve, identity))
+        forms = forms_of(*lax.fori_loop(0, _STEPS, improve, (identity, jnp.zeros_like(least))))
         return RatioNull(*(FormNull(mesh.response, form, is_live) for form in forms))
 
 

@@ -29,6 +29,8 @@ from jaxdoa.linalg.square_roots import safe_sqrt, semidefinite_cholesky
 
 # Of a sensor, outside the sources' span. Below it, ``I - U Uᴴ`` has lost too many of its digits.
 _LEAST_OUTSIDE = 0.01
+# Of rounding, in such a sensor's gain: the most that random scenes of 5 to 12 sensors showed.
+_GROWTH_IN_GAINS = 100
 
 
 class Information(NamedTuple):
@@ -77,6 +79,8 @@ def of_any_correlation(
     )
     given = steering, slopes, matmul(unmix, along), diagonal(projector)
     cancellation = _cancellation(*given, project_out(basis, outside))
+    if with_gains:
+        cancellation = jnp.where(is_rough, _GROWTH_IN_GAINS * cancellation, cancellation)
     gained = steering if with_gains else None
     if kind == "stochastic":
         root = semidefinite_cholesky(covariance)

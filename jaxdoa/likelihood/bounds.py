@@ -61,7 +61,8 @@ def crb(
         array: The sensors.
         angles: ``(..., L)`` for a line or with ``elevation``; otherwise ``(..., L, 2)``.
         source_power: One number, ``(..., L)`` powers, or their covariance ``(..., L, L)``. Where
-            the shape fits both a batch of powers and a matrix, a complex type means the matrix.
+            the shape fits both a batch of powers and a matrix, a complex type means the matrix,
+            and a real one gets an `AmbiguousShapeWarning`.
         noise_power: ``(..., M)`` unknown powers; or a number, or ``(..., 1)``, for one unknown
             power common to all sensors.
         num_snapshots: N, a number or ``(...)``.
@@ -73,7 +74,7 @@ def crb(
         unknown_gains: Each sensor also has an unknown real gain, whose true value is one.
 
     Returns:
-        Infinity for a problem that is singular in the working precision (coincident sources, a
+        Infinity where rounding may have moved a variance by 2% (sources that all but coincide, a
         source at endfire, too many unknowns), and NaN for impossible values (a negative power,
         correlated sources under ``"uncorrelated"``).
 

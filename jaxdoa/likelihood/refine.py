@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, steering
-from jaxdoa.checks import as_complex, as_real, checked_covariance, whole_number
-from jaxdoa.devices import own_transfers, owned
+from jaxdoa.checks import as_complex, as_numbers, as_real, checked_covariance, whole_number
+from jaxdoa.devices import own_transfers
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.model import batch_shape, checked_model, negative_log_likelihood
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
@@ -105,7 +105,9 @@ def refine(
     >>> np.round(refine(cov, array, [-3.4, 6.4], np.ones(8) * 5).angles).tolist()
     [-3.0, 6.0]
     """
-    covariance = as_complex(owned(checked_covariance(cov, check_array(array).num_sensors)))
+    covariance = as_complex(
+        as_numbers("cov", checked_covariance(cov, check_array(array).num_sensors))
+    )
     start = checked_model(array, angles, 1.0, noise, elevation, "noise")
     batch = batch_shape(cov=covariance.shape[:-2], angles=start.noise.shape[:-1])
     real = jnp.finfo(covariance.dtype).dtype

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.steering import steering
-from jaxdoa.checks import finite_numbers, one_of, suggestion, whole_number
+from jaxdoa.checks import one_of, suggestion, whole_number
 from jaxdoa.estimator import make_plan
 from jaxdoa.likelihood.bounds import MODELS, squared_distances
 from jaxdoa.methods.record import Plan
@@ -55,7 +55,7 @@ class Design:
 
     def __post_init__(self) -> None:
         check_scenario(self.scenario)
-        if finite_numbers("values", self.values, "iufc").ndim != 1 or not len(self.values):
+        if np.array(self.values, object).ndim != 1 or not len(self.values):
             raise ValueError(f"the values of {self.over} are {self.values!r}; give a list of them")
         values = [v.item() if hasattr(v, "item") else v for v in self.values]
         object.__setattr__(self, "values", values)

@@ -45,7 +45,7 @@ def test_bounds_against_a_numerical_fisher_matrix(model, is_linear, x64):
 
 @pytest.mark.parametrize("model", BOUNDS)
 def test_singular_and_impossible_problems_are_reported_trial_by_trial(model):
-    angles, powers, noise = np.tile(ANGLES, (8, 1)), np.ones((8, 2)), np.tile(NOISE, (8, 1))
+    angles, powers, noise = np.tile(ANGLES, (9, 1)), np.ones((9, 2)), np.tile(NOISE, (9, 1))
     angles[1], angles[2], powers[3, 0] = [5, 5], [0, 90], 0
     powers[4, 0], noise[5, 0], angles[6, 0] = -1, 0, np.nan
     variances = np.asarray(jaxdoa.crb(ARRAY, angles, powers, noise, 500, model))
@@ -74,7 +74,7 @@ def test_a_line_search_optimizer_reaches_the_maximum_likelihood_estimate():
 
 
 def test_the_bound_with_unknown_gains():
-    angles, sources = np.array([-20.0, 5.0]), np.diag([3.0, 8.0])
+    angles, sources = np.array([-20.0, 5.0]), np.diag([3, 8 + 0j])
     arguments = angles, sources, NOISE, 500, "uncorrelated"
     expected = reference.slepian_bangs(LINE, *arguments, unknown_gains=True).diagonal()
     np.testing.assert_allclose(
@@ -86,7 +86,7 @@ def test_the_bound_with_unknown_gains():
 @pytest.mark.parametrize("correlation", [0, 0.8j])
 @pytest.mark.lengthy
 def test_the_large_sample_error_of_music_is_that_of_a_simulation(correlation):
-    sources = 20 * np.array([[1, correlation], [np.conj(correlation), 1]])
+    sources = 20 * np.array([[1, correlation], [np.conj(correlation), 1]], complex)
     covariances = reference.sampled(exact(LINE, ANGLES, sources, 2.0), 5000, snapshots=2000)
     found = np.asarray(jaxdoa.estimate(covariances, ARRAY, 2, "music").angles)
     expected = jaxdoa.music_variance(ARRAY, ANGLES, sources, 2.0, 2000)
