@@ -122,7 +122,7 @@ def checked_key(key: Any) -> Array:
     kind, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
     if kind == np.uint32 and len(key.shape) == 1:
         return key if isinstance(key, Array) else key.copy()
-    if shape != () or not jax.dtypes.issubdtype(kind, jax.dtypes.prng_key):
+    if shape != () or not jnp.issubdtype(kind, jax.dtypes.prng_key):
         raise ValueError(f"key is {key!r}; pass one random key, such as jax.random.key(0)")
     return key
 
