@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.likelihood.information import Within, correlated_fisher, deterministic_fisher
-from jaxdoa.linalg.fusion import if_any
+from jaxdoa.linalg.fusion import fusion_barrier, if_any
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
     abs2,
     adjoint,
     diagonal,
     identity,
+    largest,
     matmul,
     orthonormalize,
     project_out,
@@ -116,4 +117,6 @@ def _cancellation(vectors: Array, slopes: Array, loads: Array, passed: Array, le
     """
     vectors, slopes, loads, passed, left = lax.stop_gradient((vectors, slopes, loads, passed, left))
     terms = abs2(slopes) + matmul(abs2(vectors), abs2(loads))
-    return jnp.sqrt((total(abs(passed)[:, None] * terms) / total(abs2(left))).max(0))
+    return jnp.sqrt(
+        largest(fusion_barrier(total(abs(passed)[:, None] * terms) / total(abs2(left))))
+    )

@@ -16,11 +16,14 @@ from jaxdoa.likelihood.bound_information import Information, of_any_correlation,
 from jaxdoa.likelihood.information import steering_and_slopes
 from jaxdoa.likelihood.model import Model, batch_shape, checked_model
 from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
+from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
     abs2,
     add_diagonal,
     adjoint,
+    all_of,
+    any_of,
     diagonal,
     epsilon,
     identity,
@@ -220,7 +223,7 @@ def _bound(
     if isinstance(centred, PlaneWaves):  # The phase of a correlation refers to the user's origin.
         (turn,) = PlaneWaves(placed[0][:1] - centred.positions[:1]).vectors(frame.direction)
         turns = jnp.where(identity(count), 1, turn[:, None] * turn[None].conj())
-        model = model._replace(sources=model.sources * turns)
+        model = model._replace(sources=model.sources * fusion_barrier(turns))
     fisher, cancellation = _fisher(centred, frame, model, kind, with_gains, size)
     order = np.arange(num_angles * count).reshape(num_angles, count).T.ravel()
     bound = _precise_inverse(fisher, cancellation, len(order))[order][:, order]
@@ -233,7 +236,7 @@ def _frame_in_degrees(response: Response, angles: Array, num_angles: int) -> Fra
 
     units = [jnp.zeros_like(angles).at[:, axis].set(1) for axis in range(num_angles)]
     tangents = jnp.stack([jax.jvp(direction, (angles,), (unit,))[1] for unit in units])
-    return Frame(direction(angles), tangents, None)
+    return Frame(*fusion_barrier((direction(angles), tangents)), None)
 
 
 def _is_possible(model: Model, kind: str) -> Array:
@@ -260,13 +263,13 @@ def _fisher(
     _, sources, noise = model
     count, eps = len(sources), epsilon(noise)
     unit = jax.lax.stop_gradient(noise.min(0))
-    sources = scaled(sources, (1 / unit)[None, None])
+    sources = fusion_barrier(scaled(sources, (1 / unit)[None, None]))
     weights = jnp.broadcast_to(jnp.sqrt(unit[None] / noise), (size, len(unit)))
-    steering, slopes = steering_and_slopes(response, frame, weights)
+    steering, slopes = fusion_barrier(steering_and_slopes(response, frame, fusion_barrier(weights)))
     is_regular = jnp.ones(len(unit), bool)
     if isinstance(response, PlaneWaves):  # At endfire, only rounding is left of a slope.
         least = eps * jnp.ptp(response.positions, axis=0).max()
-        is_regular = (abs2(slopes) > abs2(least * weights)[:, None]).any(0).all(0)
+        is_regular = all_of(any_of(abs2(slopes) > abs2(least * weights)[:, None]))
 
     if kind == "uncorrelated":
         fisher, cancellation = uncorrelated(steering, slopes, sources, with_gains)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdoa.arrays.responses import Frame, Response
+from jaxdoa.linalg.fusion import barrier_on_cpu
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
     abs2,
@@ -193,5 +194,6 @@ def _per_angle(values: Array, slopes: Array, axis: int) -> Array:
 
 
 def _blocks(signal: Array, cross: Array, noise: Array) -> Array:
+    cross, noise = barrier_on_cpu((cross, noise))  # A concatenation is not vectorised.
     top = jnp.concatenate([signal, cross.swapaxes(0, 1)], axis=1)
     return jnp.concatenate([top, jnp.concatenate([cross, noise], axis=1)])

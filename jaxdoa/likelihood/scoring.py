@@ -12,6 +12,7 @@ from jaxdoa.likelihood.information import (
     steering_and_slopes,
     uncorrelated_score,
 )
+from jaxdoa.linalg.fusion import if_any
 from jaxdoa.linalg.small import add_diagonal, epsilon, total
 from jaxdoa.linalg.square_roots import rank_up_to
 from jaxdoa.search.mesh import Mesh
@@ -44,7 +45,8 @@ class Problem(NamedTuple):
         else:
             score = correlated_score(steering, slopes, whitened, self.loading(guess), with_gains)
         cost = score.cost + total(jnp.where(self.cov.is_live, guess.log_noise, 0))
-        score = _with_alike_noise(score._replace(cost=cost), guess, self)
+        plain = score._replace(cost=cost)
+        score = if_any(self.rank < 2, lambda: _with_alike_noise(plain, guess, self), lambda: plain)
         return _with_prior(score, guess.log_gains, self) if with_gains else score
 
     def loading(self, guess: Guess) -> Array:
