@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxdoa import cache
+from jaxdoa.runtime import cache
 
 EXAMPLES = Path(__file__).parent / "examples"
 

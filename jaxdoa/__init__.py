@@ -4,7 +4,7 @@ The names here, and those in ``__all__`` of `jaxdoa.experiments`, `jaxdoa.io` an
 are the public interface. Everything else may change.
 """
 
-from jaxdoa import provenance  # First, so that it knows when the import began.
+from jaxdoa.runtime import provenance  # First, so that it knows when the import began.
 
 # isort: split
 from jaxdoa import aliases, experiments, io, serialization
@@ -13,7 +13,6 @@ from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import steering
 from jaxdoa.beamformers.waveforms import beamform
-from jaxdoa.cache import enable_cache
 from jaxdoa.checks import AmbiguousShapeWarning, RealSamplesWarning
 from jaxdoa.covariance import sample_covariance, spatial_smoothing
 from jaxdoa.estimator import Result, estimate
@@ -33,6 +32,7 @@ from jaxdoa.montecarlo.timings import time_methods
 from jaxdoa.recordings.bearings import Bearings
 from jaxdoa.recordings.calibration import calibrate_recording
 from jaxdoa.recordings.estimator import estimate_recording, stream_bearings
+from jaxdoa.runtime.cache import disable_cache, enable_cache
 from jaxdoa.search.peaks import Peaks
 from jaxdoa.search.region import AliasingWarning
 from jaxdoa.spectra import spatial_spectrum
@@ -84,6 +84,7 @@ __all__ = [
     "coprime",
     "count_sources",
     "crb",
+    "disable_cache",
     "draw_covariance",
     "draw_snapshots",
     "enable_cache",

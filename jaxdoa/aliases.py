@@ -4,6 +4,7 @@ import importlib
 import sys
 
 _PATHS = {
+    "cache": "runtime.cache",
     "io.health": "recordings.health",
     "io.positions": "files.positions",
     "io.recording": "recordings.recording",

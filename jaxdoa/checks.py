@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.devices import is_on_host, namespace
+from jaxdoa.runtime.devices import is_on_host, namespace
 
 _OWN_FRAMES = "jaxdoa.", "contextlib"  # A warning points past them, at the user's call.
 _NOISE_MATRIX = "the noise's covariance, of which only the diagonal is modelled: pass that"

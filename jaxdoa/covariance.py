@@ -15,10 +15,10 @@ from jaxdoa.checks import (
     warn_if_real,
     whole_number,
 )
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.gram import gram
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint, nominal
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.shapes import Covariances, Shaped
 
 _CPU_CHUNK_ELEMENTS = 2**17  # A megabyte of snapshots, which stays in a core's cache.

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxdoa.checks import as_real, positive_number, true_or_false, warn_of_two_readings
-from jaxdoa.devices import namespace, own_transfers
 from jaxdoa.likelihood.model import batch_shape
+from jaxdoa.runtime.devices import namespace, own_transfers
 from jaxdoa.shapes import Angles, FoundAngles
 
 _MOST_ENUMERATED = 4  # Sources. Their 24 orders are tried faster than an assignment is solved.

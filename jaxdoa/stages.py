@@ -34,8 +34,8 @@ from jaxdoa.checks import (
     whole_number,
 )
 from jaxdoa.likelihood.model import batch_shape
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
 from jaxdoa.search.forms import locate_nulls
 from jaxdoa.search.peaks import Peaks, check_search, locate
 from jaxdoa.search.plan import plan_search

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdoa.devices import committed_device, is_on_host, namespace
+from jaxdoa.runtime.devices import committed_device, is_on_host, namespace
 
 
 class Status(enum.IntEnum):

@@ -9,12 +9,12 @@ from jax import Array
 from jaxdoa.arrays.responses import Response, in_precision
 from jaxdoa.arrays.steering import Sensors, check_sensors, checked_angles, response_of, toward
 from jaxdoa.checks import as_array, positive_number
-from jaxdoa.devices import owned
 from jaxdoa.likelihood.model import batch_shape
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import abs2, project_out, scaled
 from jaxdoa.linalg.square_roots import safe_sqrt
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
+from jaxdoa.runtime.devices import owned
 from jaxdoa.search.spectrum import normalized
 from jaxdoa.shapes import Angles, Shaped
 from jaxdoa.stages import checked_subspace

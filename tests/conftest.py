@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxdoa import cache
 from jaxdoa.cli import main
+from jaxdoa.runtime import cache
 
 # A silent broadcast between a batch axis and a sensor axis is this library's likeliest slip.
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import jaxdoa
-from jaxdoa import cache, store
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime import cache, store
+from jaxdoa.runtime.batching.trials import map_trials
 
 PROGRAM = """
 import sys
@@ -135,7 +135,7 @@ def test_the_oldest_entries_go_and_other_files_stay(tmp_path, monkeypatch):
 
 EDITED = """
 import importlib, pathlib, sys, jaxdoa
-from jaxdoa import provenance
+from jaxdoa.runtime import provenance
 before = provenance.loaded_code()
 if "edit" in sys.argv:
     with pathlib.Path("jaxdoa/covariance.py").open("a") as file:

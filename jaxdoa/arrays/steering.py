@@ -11,7 +11,7 @@ from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.responses import Modelled, PlaneWaves, Response, in_precision
 from jaxdoa.arrays.sensors import SensorArray, coordinates
 from jaxdoa.checks import as_real
-from jaxdoa.devices import namespace, own_transfers
+from jaxdoa.runtime.devices import namespace, own_transfers
 from jaxdoa.shapes import Angles, Shaped
 
 Sensors = SensorArray | Manifold

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdoa.unstable import evaluate_jaxpr
+from jaxdoa.runtime.unstable import evaluate_jaxpr
 
 Function = Callable[[Array], Any]
 

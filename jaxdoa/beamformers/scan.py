@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import (
     abs2,
     adjoint,
@@ -22,6 +21,7 @@ from jaxdoa.linalg.small import (
 )
 from jaxdoa.methods.powers import PowerMethod
 from jaxdoa.methods.record import Plan
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.grid import search_grid
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import Peaks, as_peaks

@@ -10,9 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.steering import Sensors, check_sensors, steering
 from jaxdoa.checks import as_array, as_complex, as_real, concrete, warn_if_real, warn_if_square
-from jaxdoa.devices import own_transfers, owned
 from jaxdoa.likelihood.model import batch_shape
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import (
     HIGHEST,
     abs2,
@@ -25,6 +23,8 @@ from jaxdoa.linalg.small import (
     scaled,
 )
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
+from jaxdoa.runtime.devices import own_transfers, owned
 from jaxdoa.shapes import Angles, Shaped
 
 _RIDGE_EPSILONS = 16  # Rounding then moves the beams of coincident sources by under 1%.

@@ -14,11 +14,11 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxdoa.cache import caching, enable_cache
 from jaxdoa.cli import calibrate, devices, doctor, estimate, reproduce, sweep
 from jaxdoa.files.output import printable
 from jaxdoa.montecarlo.results import library_versions
-from jaxdoa.store import default_folder
+from jaxdoa.runtime.cache import caching, enable_cache
+from jaxdoa.runtime.store import default_folder
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxdoa.files.output import as_utc, printable, to_csv, to_json, to_table
 from jaxdoa.methods.table import METHODS
 from jaxdoa.recordings.bearings import Bearings
+from jaxdoa.runtime.store import write_atomically
 from jaxdoa.status import Status
-from jaxdoa.store import write_atomically
 
 
 def report(found: Bearings, options: argparse.Namespace) -> None:

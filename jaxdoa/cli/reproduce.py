@@ -15,7 +15,7 @@ from jaxdoa.montecarlo import paper
 from jaxdoa.montecarlo.results import FORMAT_VERSION, library_versions
 from jaxdoa.montecarlo.sweeps import sweep
 from jaxdoa.montecarlo.timings import time_methods
-from jaxdoa.store import write_atomically
+from jaxdoa.runtime.store import write_atomically
 from jaxdoa.timing import describe_device
 
 _EXAMPLES = {

@@ -11,7 +11,7 @@ from jaxdoa.montecarlo.results import SweepResult
 from jaxdoa.montecarlo.scenario_file import load_sweep
 from jaxdoa.montecarlo.sweeps import sweep
 from jaxdoa.montecarlo.timings import time_methods
-from jaxdoa.store import write_atomically
+from jaxdoa.runtime.store import write_atomically
 from jaxdoa.timing import describe_device
 
 _MAX_TIMED_TRIALS = 5000  # As in Table I. They are held in memory at once.

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, checked_angles, directions, steering
 from jaxdoa.checks import as_complex, checked_covariance, one_of
-from jaxdoa.devices import owned
 from jaxdoa.likelihood.model import negative_log_likelihood
 from jaxdoa.likelihood.refine import annealed_adam, least_squares_powers, minimize
+from jaxdoa.runtime.devices import owned
 from jaxdoa.shapes import Shaped
 
 UNKNOWNS = ("gains", "phases", "positions")

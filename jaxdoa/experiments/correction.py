@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, checked_angles, directions
 from jaxdoa.checks import as_complex, checked_covariance
-from jaxdoa.devices import owned
 from jaxdoa.estimator import estimate
 from jaxdoa.likelihood.refine import annealed_adam, minimize
 from jaxdoa.linalg.small import abs2
+from jaxdoa.runtime.devices import owned
 from jaxdoa.shapes import Shaped
 from jaxdoa.status import Status
 

@@ -10,7 +10,7 @@ from jaxdoa.files.phasors import Phasors, cartesian, polar
 from jaxdoa.files.rows import Wanted, rows_for
 from jaxdoa.files.table import Column, Table, quoted, read_table
 from jaxdoa.files.text import read_text
-from jaxdoa.store import write_atomically
+from jaxdoa.runtime.store import write_atomically
 
 _RELEVANT = ("real", "imag", "gain", "phase", "angle", "phi", "delay", "polarity", "frequency")
 

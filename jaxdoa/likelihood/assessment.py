@@ -26,7 +26,6 @@ from jaxdoa.likelihood.model import batch_shape, checked_snapshots
 from jaxdoa.likelihood.relocation import without_weakest
 from jaxdoa.likelihood.scoring import Problem, problem_of, whitened_model
 from jaxdoa.likelihood.starts import guess_at, noise_beside
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import (
     abs2,
     add_diagonal,
@@ -38,6 +37,7 @@ from jaxdoa.linalg.small import (
     total,
 )
 from jaxdoa.methods.record import Assumptions, checked_assumptions
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
 from jaxdoa.search.charts import Box, Line, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import from_users_order, in_users_order, points_of

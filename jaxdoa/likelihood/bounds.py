@@ -11,11 +11,9 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.responses import Frame, PlaneWaves, Response, in_precision
 from jaxdoa.arrays.steering import Sensors, response_of, toward
 from jaxdoa.checks import as_real, one_of, true_or_false
-from jaxdoa.devices import own_transfers
 from jaxdoa.likelihood.bound_information import Information, of_any_correlation, uncorrelated
 from jaxdoa.likelihood.information import steering_and_slopes
 from jaxdoa.likelihood.model import Model, batch_shape, checked_model
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
@@ -32,6 +30,8 @@ from jaxdoa.linalg.small import (
     select,
 )
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
+from jaxdoa.runtime.devices import own_transfers
 from jaxdoa.shapes import Angles, FoundAngles, Shaped
 
 MODELS = ("stochastic", "uncorrelated", "deterministic")

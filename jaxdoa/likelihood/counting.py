@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from jaxdoa.checks import checked_covariance, concrete
 from jaxdoa.likelihood.model import batch_shape, checked_snapshots
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.eigen import descending_eigh
 from jaxdoa.linalg.lapack import on_each_matrix
 from jaxdoa.linalg.pool import iterate_pooled, pooled_footprint
@@ -26,6 +25,7 @@ from jaxdoa.linalg.small import (
     select,
     trials_first,
 )
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
 from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.subspace.fit import initial_noise
 from jaxdoa.subspace.normalization import normalize_cov

@@ -19,11 +19,11 @@ from jaxdoa.likelihood.multistart import (
 )
 from jaxdoa.likelihood.scoring import Problem, problem_of
 from jaxdoa.likelihood.starts import nearby_starts, starting_points
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.small import abs2, diagonal, identity, scaled
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Assumptions, Method, Plan
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.charts import Line, separation
 from jaxdoa.search.mesh import build_mesh
 from jaxdoa.search.peaks import Peaks, as_peaks, points_of

@@ -17,8 +17,8 @@ from jaxdoa.checks import (
     warn_if_square,
     warn_of_two_readings,
 )
-from jaxdoa.devices import namespace, own_transfers, owned
-from jaxdoa.linalg.batching.trials import broadcast_to
+from jaxdoa.runtime.batching.trials import broadcast_to
+from jaxdoa.runtime.devices import namespace, own_transfers, owned
 from jaxdoa.shapes import Angles, Covariances, Shaped
 
 _AS_MATRIX = "the sources' covariance; to say so, give it a complex type"

@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import check_array, steering
 from jaxdoa.checks import as_complex, as_numbers, as_real, checked_covariance, whole_number
-from jaxdoa.devices import own_transfers
 from jaxdoa.likelihood.bounds import crb
 from jaxdoa.likelihood.model import batch_shape, checked_model, negative_log_likelihood
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.lapack import BATCHES_CAN_HANG
 from jaxdoa.linalg.small import abs2, epsilon, select, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
+from jaxdoa.runtime.devices import own_transfers
 from jaxdoa.search.charts import wrapped_degrees
 from jaxdoa.shapes import Angles, Covariances, FoundAngles, Shaped
 

@@ -14,7 +14,6 @@ from jaxdoa.arrays.responses import Response
 from jaxdoa.likelihood.descent import MAX_STEPS
 from jaxdoa.likelihood.maximum import maximize
 from jaxdoa.likelihood.starts import GRID_ERROR
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
     HIGHEST,
@@ -31,6 +30,7 @@ from jaxdoa.linalg.small import (
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.powers import PowerMethod
 from jaxdoa.methods.record import Plan
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.charts import separation
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
 from jaxdoa.search.peaks import Peaks, as_peaks

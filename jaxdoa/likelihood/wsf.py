@@ -19,12 +19,12 @@ from jaxdoa.likelihood.relocation import relocate
 from jaxdoa.likelihood.scoring import Problem, problem_of
 from jaxdoa.likelihood.starts import guess_at, starting_points
 from jaxdoa.linalg import small
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import add_diagonal, adjoint, diagonal, matmul, project_out, select, total
 from jaxdoa.methods.record import Assumptions, Method, Plan
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.charts import is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import Peaks, as_peaks, points_of

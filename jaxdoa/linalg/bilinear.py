@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.unstable import Zero, define_primitive, is_undefined_primal
+from jaxdoa.runtime.unstable import Zero, define_primitive, is_undefined_primal
 
 Product = Callable[[Array, Array], Array]  # (I, K, B), (K, J, B) -> (I, J, B)
 

@@ -29,7 +29,7 @@ from jaxdoa.linalg.small import (
     total,
     unpack_hermitian,
 )
-from jaxdoa.unstable import uninitialized
+from jaxdoa.runtime.unstable import uninitialized
 
 _MAX_TUNED_SIZE = 40  # Beyond it, working across the trials no longer pays.
 _MAX_TUNED_COUNT = 16  # Each eigenvector is iterated for, so many are cheaper all at once.

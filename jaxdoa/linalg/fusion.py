@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa import unstable
 from jaxdoa.linalg import target
+from jaxdoa.runtime import unstable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 State = TypeVar("State")

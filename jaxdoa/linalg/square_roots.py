@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.devices import namespace
 from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.small import (
     HIGHEST,
@@ -20,6 +19,7 @@ from jaxdoa.linalg.small import (
     scaled,
     total,
 )
+from jaxdoa.runtime.devices import namespace
 
 _NEGATIVE_SHARE = 1e-4  # Of the largest eigenvalue. Rounding cannot make one so negative.
 _RAISED_EPSILONS = 4  # More than rounding takes from a pivot of a singular matrix.

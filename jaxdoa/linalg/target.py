@@ -1,26 +1,21 @@
 """What the kernels that are being traced will run on, and how many trials it takes at once."""
 
 import contextlib
-import functools
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 
-from jaxdoa.settings import Settings
-from jaxdoa.unstable import trace_context
+from jaxdoa.runtime.settings import Settings
+from jaxdoa.runtime.unstable import trace_context
 
 EIGENSOLVERS = ("auto", "platform")
 
 MIN_WIDTH = 16  # Fewer trials do not fill the vector registers.
-MOST_ALONE = 4  # Trials that are run one by one, by the program that compiles soonest.
 
+_MOST_ALONE = 3  # Trials that take less time one by one than in a chunk.
 _NARROW_CHUNKS = 4  # Calling more than these takes longer than padding a wider one.
 _CPU_WIDTH = 200  # Wider chunks hold more, and save no more of a call's overhead.
-# A batch of exactly one chunk is neither cut nor joined, so the narrow ones are sizes that people
-# type. Their programs fill up the registers themselves.
-ROUND_WIDTHS = (10, 100)
 _HOST_WIDTH = 528  # An odd number of the widest registers. Two hold a block of a sweep.
 _WIDE_ELEMENTS = 60_000  # What stays in a core's second cache.
 _MOST_LOOPED = 128  # A wider chunk is worth a call of its own.
@@ -55,32 +50,21 @@ class Footprint(NamedTuple):
         return min(self.cpu_width or aligned(cached), most)
 
     def host_width(self, count: int) -> int:
-        """Which of `host_widths` serves a batch of so many trials."""
-        if count <= MOST_ALONE:
-            return 1
-        widths = self.host_widths()
-        for width, wider in itertools.pairwise(widths):
-            # A few narrow chunks share the cores, where a wider one would be partly padding.
-            is_worth_a_call = width >= MIN_WIDTH or self.cpu_width
-            if count <= (_NARROW_CHUNKS * width if is_worth_a_call else width) and count < wider:
-                return width
-        return widths[-1]
+        """The width of the program that a CPU calls from Python for a batch of so many trials.
 
-    @functools.lru_cache(256)  # noqa: B019  It is three numbers.
-    def host_widths(self) -> tuple[int, ...]:
-        """The widths, ascending, of the programs that a CPU calls from Python."""
-        usual = self.width("cpu")
+        Zero means one at a time. Every further width would cost a compilation.
+        """
+        if count <= _MOST_ALONE:
+            return 0
+        width, most = self.width("cpu"), self.most_trials("cpu")
         if not self.cpu_width:
-            # A call costs as much as tens of trials, so the widest may leave the nearest cache.
-            wide = max(usual, min(_HOST_WIDTH, aligned(_WIDE_ELEMENTS // self.hot, MIN_WIDTH)))
-            widths = [*(x for x in ROUND_WIDTHS if 2 * x <= wide), wide]
-        elif 1 < usual <= _MOST_LOOPED:  # Too few for a call, so the wider program loops.
-            widths = [*(x for x in ROUND_WIDTHS if 2 * x <= 8 * usual), 8 * usual]
-        else:
-            widths = [*(x for x in (*ROUND_WIDTHS, usual // 4) if x < usual), usual]
-        return tuple(
-            sorted({min(width, self.most_trials("cpu")) for width in (1, *widths) if width})
-        )
+            # A call costs as much as tens of trials, so it may leave the nearest cache.
+            width = max(width, min(_HOST_WIDTH, aligned(_WIDE_ELEMENTS // self.hot, MIN_WIDTH)))
+        elif width > _MOST_LOOPED:  # A few narrow chunks share the cores.
+            width = width if count >= width else width // _NARROW_CHUNKS
+        elif width > 1 and count > _NARROW_CHUNKS * width:  # Too few for a call, so it loops.
+            width *= 8
+        return min(width, most) if min(width, most) > 1 else 0
 
 
 def nominal(size: int) -> int:

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxdoa.arrays.responses import Response
 from jaxdoa.arrays.steering import listed_directions
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.methods.record import Method, Plan
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.forms import form_footprint
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.plan import Extent, Space

@@ -16,7 +16,7 @@ from jaxdoa.checks import (
     positive_number,
     whole_number,
 )
-from jaxdoa.devices import own_transfers
+from jaxdoa.runtime.devices import own_transfers
 from jaxdoa.shapes import Shaped
 
 _ROUNDING = 2 * float(np.finfo(np.float32).eps)

@@ -11,7 +11,6 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdoa.estimator import run_plan
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Plan
@@ -21,10 +20,11 @@ from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.simulation import covariance_law
 from jaxdoa.montecarlo.statistics import count_sums, tally
 from jaxdoa.montecarlo.wishart import Wishart, block_key, draw_block, draw_wishart
-from jaxdoa.settings import current_settings
+from jaxdoa.runtime.batching.trials import map_trials
+from jaxdoa.runtime.settings import current_settings
+from jaxdoa.runtime.threads import in_threads, num_threads
+from jaxdoa.runtime.unstable import process_allgather
 from jaxdoa.status import Status
-from jaxdoa.threads import in_threads, num_threads
-from jaxdoa.unstable import process_allgather
 
 # Covariance entries that one device holds at a time, unless the user says otherwise.
 _CPU_CHUNK_ELEMENTS, _ACCELERATOR_CHUNK_ELEMENTS = 2**19, 2**24

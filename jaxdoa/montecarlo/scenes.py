@@ -10,9 +10,7 @@ from jax.typing import ArrayLike
 from jaxdoa.arrays.responses import Response, in_precision
 from jaxdoa.arrays.steering import Sensors, response_of, toward
 from jaxdoa.checks import as_numbers, as_real, concrete, warn_of_two_readings, whole_number
-from jaxdoa.devices import namespace, own_transfers
 from jaxdoa.likelihood.model import Model, batch_shape, checked_model, is_source_covariance
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.small import identity, matmul, scaled
 from jaxdoa.linalg.square_roots import (
     has_square_root,
@@ -23,6 +21,8 @@ from jaxdoa.linalg.square_roots import (
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.snapshots import random_snapshots
 from jaxdoa.montecarlo.wishart import random_covariances
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
+from jaxdoa.runtime.devices import namespace, own_transfers
 from jaxdoa.shapes import Angles, Shaped
 
 _READINGS = (

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxdoa.checks import whole_number
-from jaxdoa.devices import own_transfers
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.square_roots import low_rank_cholesky
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.scenario import Scenario, check_scenario
 from jaxdoa.montecarlo.snapshots import random_snapshots
 from jaxdoa.montecarlo.wishart import Wishart, random_covariances
+from jaxdoa.runtime.batching.trials import map_trials
+from jaxdoa.runtime.devices import own_transfers
 from jaxdoa.shapes import Shaped
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.checks import checked_key
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import HIGHEST, as_real_matrix, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.variates import bits_for_chunks, key_from, normal_at
+from jaxdoa.runtime.batching.trials import map_trials
 
 _CPU_CHUNK_ELEMENTS = 2**15  # Of white noise, which then stays in the cache until it is mixed.
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.devices import is_on_host
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.settings import Settings, current_settings
+from jaxdoa.runtime.batching.trials import map_trials
+from jaxdoa.runtime.devices import is_on_host
+from jaxdoa.runtime.settings import Settings, current_settings
 
 GENERATOR = "threefry2x32"
 

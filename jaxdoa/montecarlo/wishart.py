@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.checks import checked_key
-from jaxdoa.linalg.batching.trials import broadcast_to, map_trials
 from jaxdoa.linalg.fusion import fusion_barrier, kernel
 from jaxdoa.linalg.small import (
     HIGHEST,
@@ -31,7 +30,8 @@ from jaxdoa.montecarlo.variates import (
     is_reproduced,
     key_from,
 )
-from jaxdoa.settings import current_settings
+from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
+from jaxdoa.runtime.settings import current_settings
 
 
 class Wishart(NamedTuple):

@@ -7,8 +7,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from jaxdoa.files.output import printable
+from jaxdoa.runtime.store import write_atomically
 from jaxdoa.search.region import Region
-from jaxdoa.store import write_atomically
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#777777", "#E69F00", "#CC79A7", "#56B4E9", "#009E73", "#D55E00", "#0072B2", "#000000")

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.linalg.small import abs2, add_diagonal, adjoint, diagonal, epsilon, scaled, total
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.grid import search_grid
 from jaxdoa.search.mesh import Mesh, build_mesh
 from jaxdoa.search.peaks import Peaks, as_peaks

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxdoa.arrays.responses import PlaneWaves, Response
 from jaxdoa.checks import one_of
-from jaxdoa.linalg.batching.trials import Next, map_trials
 from jaxdoa.linalg.fusion import in_one_call
 from jaxdoa.linalg.small import epsilon, ranks, take_ranked
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.algebraic import search_esprit, search_roots
 from jaxdoa.search.grid import is_evenly_spaced, search_grid
 from jaxdoa.search.mesh import Mesh, build_mesh
@@ -29,6 +29,7 @@ from jaxdoa.subspace.spans import is_known_orthonormal, with_orthonormal_basis
 
 _ALGEBRAIC = {"root": search_roots, "esprit": search_esprit}
 SEARCHES = ("grid", *_ALGEBRAIC)
+SUBSPACE_OF_FIT = operator.attrgetter("subspace")  # Made once, since it is part of a key.
 
 _SMALL_SEARCH = 2**13  # Points times sensors squared. A larger one needs a library's product.
 _ROUNDING = 16  # Machine epsilons, that a point can move on its way to degrees and back.
@@ -77,7 +78,7 @@ def searching(
         (plan.space, search, is_orthonormal),
         _from_known_peaks if search == "grid" else None,
     )
-    return Next(operator.attrgetter("subspace"), _locate, plan[1:], footprint, options, resume)
+    return Next(SUBSPACE_OF_FIT, _locate, plan[1:], footprint, options, resume)
 
 
 def _from_known_peaks(

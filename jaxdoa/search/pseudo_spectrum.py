@@ -5,9 +5,9 @@ from jax import Array
 
 from jaxdoa.arrays.responses import Response
 from jaxdoa.arrays.steering import listed_directions
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.small import abs2, epsilon, project_out, scaled
 from jaxdoa.linalg.target import Footprint, nominal
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.mesh import in_blocks
 from jaxdoa.search.spectrum import normalized, per_length
 from jaxdoa.status import Status

@@ -14,11 +14,11 @@ from jax import Array
 from jaxdoa.arrays.coarray import Coarray, coarray_of
 from jaxdoa.arrays.geometries import ula
 from jaxdoa.arrays.steering import Sensors
-from jaxdoa.linalg.batching.trials import Next, map_trials
 from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.linalg.small import HIGHEST, epsilon, scaled, total
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Assumptions, Method, Plan
+from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.peaks import Peaks, searching
 from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
 from jaxdoa.subspace.fit import Fit, finish, in_known_basis, subspace_of, without_shift

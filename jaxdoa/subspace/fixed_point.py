@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.linalg.batching.trials import Next, map_trials
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.pool import iterate_pooled, pooled_footprint
 from jaxdoa.linalg.small import epsilon, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import Fit, Subspace, finish, in_known_basis, initial_noise
 from jaxdoa.subspace.methods import SubspaceMethod

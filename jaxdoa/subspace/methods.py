@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxdoa.linalg.batching.trials import Next, map_trials
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Method, Plan
+from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.peaks import Peaks, searching
 from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
 from jaxdoa.subspace.fit import Fit, in_known_basis, without_shift

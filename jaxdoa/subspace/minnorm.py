@@ -3,20 +3,18 @@
 That vector d is the shortest whose first entry is one, and the spectrum is ``1 / |aᴴ d|²``.
 """
 
-import operator
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
 from jaxdoa.arrays.steering import listed_directions
-from jaxdoa.linalg.batching.trials import Next, map_trials
 from jaxdoa.linalg.small import abs2, epsilon, project_out, scaled, total
 from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.methods.record import Method, Plan
+from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.forms import form_footprint, lowest_minima
 from jaxdoa.search.mesh import build_mesh
-from jaxdoa.search.peaks import Peaks, as_peaks
+from jaxdoa.search.peaks import SUBSPACE_OF_FIT, Peaks, as_peaks
 from jaxdoa.search.plan import Extent, Space
 from jaxdoa.search.shortlist import sidelobe_level
 from jaxdoa.search.spectrum import FormNull, SubspaceNull, normalized
@@ -35,7 +33,7 @@ class MinNorm(Method):
         """See `Method`."""
         space = plan.where.space
         given = plan.where[1:], form_footprint(space, covariance.shape[-1]), (space,)
-        search = Next(operator.attrgetter("subspace"), _locate, *given)
+        search = Next(SUBSPACE_OF_FIT, _locate, *given)
         fit, peaks = Music().fit_batch(covariance, plan.num_sources, None, plan.eigensolver, search)
         return peaks, fit
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdoa.checks import as_array, checked_num_sources
-from jaxdoa.devices import committed_device, is_on_host
+from jaxdoa.runtime.devices import committed_device, is_on_host
 from jaxdoa.search.plan import plan_search
 from jaxdoa.shapes import FoundAngles, Shaped
 from jaxdoa.status import Status, is_ok

@@ -16,12 +16,12 @@ from jax import Array, lax
 
 from jaxdoa.arrays.responses import PlaneWaves, Response, phases
 from jaxdoa.likelihood.goodness_of_fit import is_elsewhere
-from jaxdoa.linalg.batching.trials import map_trials
 from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.small import abs2, ranks, scaled, take_ranked, total, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.charts import Chart, Sphere, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
 from jaxdoa.search.peaks import as_peaks, in_users_order

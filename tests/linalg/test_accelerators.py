@@ -9,9 +9,9 @@ import pytest
 
 import jaxdoa
 from jaxdoa.linalg import eigen, small
-from jaxdoa.linalg.batching import primitive
 from jaxdoa.linalg.pool import iterate_pooled
 from jaxdoa.linalg.target import tracing_for
+from jaxdoa.runtime.batching import primitive
 from tests import reference
 
 ARRAY, LINE, CIRCLE = jaxdoa.ula(8), jaxdoa.ula(4), jaxdoa.uca(4, 0.3)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdoa
-from jaxdoa import threads
-from jaxdoa.settings import current_settings
+from jaxdoa.runtime import threads
+from jaxdoa.runtime.settings import current_settings
 from tests import reference
 
 ARRAY = jaxdoa.ula(8)

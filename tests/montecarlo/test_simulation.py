@@ -6,7 +6,7 @@ import pytest
 
 import jaxdoa
 from jaxdoa.montecarlo import variates
-from jaxdoa.settings import current_settings
+from jaxdoa.runtime.settings import current_settings
 
 ARRAY = jaxdoa.ula(3)
 SCENARIO = jaxdoa.Scenario(ARRAY, [20.0], num_snapshots=2, noise_power=[1, 2, 3])

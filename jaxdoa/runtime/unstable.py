@@ -170,6 +170,12 @@ def clear_with_jax(cache: Any, name: str) -> None:
         register(cache, name)
 
 
+def close_jaxs_cache() -> None:
+    """Once JAX has opened its cache, it no longer looks at the setting for its folder."""
+    if reset := _find("jax.experimental.compilation_cache.compilation_cache.reset_cache"):
+        reset()
+
+
 def serialize(compiled: Any) -> Any:
     """A compiled program as something that can be pickled. Callers expect that it may fail."""
     return _needed("the cache", "jax.experimental.serialize_executable.serialize")(compiled)

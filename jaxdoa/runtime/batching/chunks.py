@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.linalg.batching.stage import Leaves, Node, Outputs
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import aligned, tracing_for
-from jaxdoa.unstable import uninitialized
+from jaxdoa.runtime.batching.stage import Leaves, Node, Outputs
+from jaxdoa.runtime.unstable import uninitialized
 
 _TPU_ROWS, _TPU_TILE = 8, 1024
 _UNKNOWN_BATCH_WIDTH = 4096  # Fills an accelerator, and wastes little if the batch is small.
@@ -20,20 +20,26 @@ _UNKNOWN_BATCH_WIDTH = 4096  # Fills an accelerator, and wastes little if the ba
 @jax.jit(static_argnums=(0, 1))
 def on_chunk(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outputs:
     """Apply a node to leaves whose trials come first."""
-    with (
-        tracing_for(platform, node.root.eigensolver, node.root.settings),
-        jax.numpy_dtype_promotion("standard"),  # Which the kernels are written for.
-    ):
-        if platform == "tpu" and not node.footprint.cpu_width and len(trials[0]) % _TPU_TILE == 0:
-            return _on_rows(node, shared, trials)
-        each, summed = node(shared, trials_last(trials))
+    if platform == "tpu" and not node.footprint.cpu_width and len(trials[0]) % _TPU_TILE == 0:
+        return _on_rows(node, shared, trials)
+    each, summed = on_trials_last(node, platform, shared, trials_last(trials))
     return Outputs(trials_first(each), summed)
+
+
+def on_trials_last(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outputs:
+    """Apply a node with that platform's kernels, under the promotion that they are written for."""
+    root = node.root
+    with (
+        tracing_for(platform, root.eigensolver, root.settings),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        return node(shared, trials)
 
 
 def _on_rows(node: Node, shared: Leaves, trials: Leaves) -> Outputs:
     """A TPU's registers are rows of lanes. Unless trials fill both, most stand idle."""
     rows = [leaf.reshape(_TPU_ROWS, -1, *leaf.shape[1:]) for leaf in trials]
-    each, summed = jax.vmap(lambda row: node(shared, trials_last(row)))(rows)
+    each, summed = jax.vmap(lambda row: on_trials_last(node, "tpu", shared, trials_last(row)))(rows)
     each = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1]), each)
     return Outputs(each, [leaf.sum(0) for leaf in summed])
 
@@ -69,14 +75,14 @@ def in_chunks(node: Node, platform: str, shared: Leaves, trials: Leaves) -> Outp
 
 
 def padded(node: Node, trials: Leaves, width: Any) -> list[Any]:
-    """Fill a chunk with copies of its last trial, whose derivatives are zero and add to no sum."""
+    """Fill a chunk with copies of its last trial, whose flags are false and derivatives zero."""
     count, num_values = trials[0].shape[0], node.root.trials.num_leaves
     if count == width:
         return list(trials)
 
     def filled(leaf: Any, repeats: bool) -> Any:
         xp = np if isinstance(leaf, np.ndarray) else jnp
-        filler = leaf[-1:] if repeats else xp.zeros_like(leaf[-1:])
+        filler = leaf[-1:] if repeats and leaf.dtype != bool else xp.zeros_like(leaf[-1:])
         return xp.concatenate([leaf, xp.broadcast_to(filler, (width - count, *leaf.shape[1:]))])
 
     return [filled(leaf, index < num_values) for index, leaf in enumerate(trials)]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdoa.linalg.target import Footprint, nominal
-from jaxdoa.settings import Settings
+from jaxdoa.runtime.settings import Settings
 
 Leaves = Sequence[Any]
 Mask = tuple[bool, ...]

@@ -2,24 +2,47 @@
 
 import contextlib
 import functools
+import math
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxdoa.settings import Settings
+from jaxdoa.runtime.settings import Settings
 
 _thread = threading.local()
 
 
 def num_threads() -> int:
-    """One for each CPU device, if the user has made several; otherwise one for each core."""
+    """``$JAXDOA_NUM_THREADS``; or one for each CPU device, if there are several, or each core."""
+    if chosen := os.environ.get("JAXDOA_NUM_THREADS", "").strip():
+        if not chosen.isdecimal() or not int(chosen):
+            raise ValueError(f"JAXDOA_NUM_THREADS is {chosen!r}; set it to a whole number above 0")
+        return int(chosen)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     devices = jax.local_device_count("cpu")
-    return devices if devices > 1 else cores or 1
+    return devices if devices > 1 else math.ceil(min(cores or 1, cpu_quota()))
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that Linux's control groups, of either version, allow us."""
+    quotas, mount = [math.inf], root / "sys/fs/cgroup"
+    with contextlib.suppress(OSError):
+        listed = (root / "proc/self/cgroup").read_text(errors="replace")
+        for kinds, own in re.findall(r"^\d+:(|.*\bcpu\b.*):/(.*)$", listed, re.MULTILINE):
+            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if kinds else ("cpu.max",)
+            for group in (Path(own), *Path(own).parents):  # In a container, ours is the topmost.
+                with contextlib.suppress(OSError, ValueError):  # No limit is "max", or negative.
+                    text = " ".join((mount / kinds / group / x).read_text() for x in names)
+                    quota, period = map(int, text.split())
+                    quotas += [quota / period] * (quota > 0)
+    return min(quotas)
 
 
 def is_shared_out() -> bool:
@@ -55,7 +78,7 @@ def share_out(
     started = []
     with contextlib.suppress(RuntimeError):  # Once the main thread has ended, no helper can start.
         for _ in range(helpers):
-            started.append(_pool(os.getpid()).submit(help_out))
+            started.append(_pool(os.getpid(), num_threads()).submit(help_out))
     try:
         share(True)
     finally:
@@ -80,6 +103,6 @@ def in_threads(
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
     """Keyed on the process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(num_threads(), "jaxdoa")
+    return ThreadPoolExecutor(size, "jaxdoa")

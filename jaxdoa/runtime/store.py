@@ -11,19 +11,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 MAX_BYTES = 2**29
-_MAX_ENTRIES = 4096  # Each is looked at whenever the folder is opened.
+_MAX_ENTRIES = 4096  # Each is looked at whenever one is written.
 
 # Only these are ever deleted: jaxdoa's entries, their scratch files, and JAX's own entries.
 _ENTRY = re.compile(r"[0-9a-f]{64}\.program|\..*\.program\.[\d.]+\.tmp|.*-[0-9a-f]{64}-cache")
 
 
-def default_folder() -> Path:
-    """``$JAXDOA_CACHE_DIR``, or ``jaxdoa`` in the platform's folder for a user's caches."""
+def default_folder() -> Path | None:
+    """``$JAXDOA_CACHE_DIR`` unless it is off, or ``jaxdoa`` in the folder for a user's caches."""
     if chosen := os.environ.get("JAXDOA_CACHE_DIR"):
-        return Path(chosen)
+        return None if chosen.strip().lower() == "off" else Path(chosen)
     usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return Path(os.path.expanduser(base or usual)) / "jaxdoa"  # noqa: PTH111  It never raises.
+    return Path(base or usual) / "jaxdoa"
 
 
 def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
@@ -45,24 +45,20 @@ class Store(NamedTuple):
     folder: Path
 
     @classmethod
-    def open(cls, folder: Path) -> "Store | None":
-        """None if the folder cannot be made, or if another user could put code in it."""
-        try:
-            folder = folder.expanduser().absolute()
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            is_private = _is_private(folder.stat())
-        except (OSError, RuntimeError):
-            return None
-        if not is_private:
-            warnings.warn(
-                f"others can write to {folder}, so compiled programs are not kept there; "
-                "`chmod 700` it, or choose another folder",
-                stacklevel=3,
-            )
-            return None
-        store = cls(folder)
-        store.trim()
-        return store
+    def open(cls, folder: Path | None, warns: bool = True) -> "Store | None":
+        """None if there is no folder, or if another user could put code in it."""
+        with contextlib.suppress(OSError, RuntimeError):
+            if folder is not None:
+                (folder := folder.expanduser().absolute()).mkdir(0o700, parents=True, exist_ok=True)
+                if _is_private(folder.stat()):
+                    return cls(folder)
+                if warns:
+                    warnings.warn(
+                        f"others can write to {folder}, so compiled programs are not kept there; "
+                        "`chmod 700` it, or choose another folder",
+                        stacklevel=3,
+                    )
+        return None
 
     def read(self, name: str) -> bytes | None:
         """An entry, if it is whole and the user's own."""

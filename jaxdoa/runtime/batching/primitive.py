@@ -13,12 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxdoa.devices import owned
-from jaxdoa.linalg.batching import host
-from jaxdoa.linalg.batching.chunks import chunk_type, chunk_width, in_chunks, on_chunk
-from jaxdoa.linalg.batching.debugging import checked, unchecked
-from jaxdoa.linalg.batching.sharding import batch_sharding, on_each_device
-from jaxdoa.linalg.batching.stage import (
+from jaxdoa.runtime.batching import host
+from jaxdoa.runtime.batching.chunks import chunk_type, chunk_width, in_chunks, on_chunk
+from jaxdoa.runtime.batching.debugging import checked, unchecked
+from jaxdoa.runtime.batching.sharding import batch_sharding, on_each_device
+from jaxdoa.runtime.batching.stage import (
     Cotangent,
     Leaves,
     Mask,
@@ -29,8 +28,9 @@ from jaxdoa.linalg.batching.stage import (
     chosen,
     is_inexact,
 )
-from jaxdoa.settings import current_settings
-from jaxdoa.unstable import Zero, define_primitive, is_undefined_primal, varying_alike
+from jaxdoa.runtime.devices import owned
+from jaxdoa.runtime.settings import current_settings
+from jaxdoa.runtime.unstable import Zero, define_primitive, is_undefined_primal, varying_alike
 
 _WHOLE = PartitionSpec()
 
@@ -45,7 +45,7 @@ def apply(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
 
 def canonical(leaf: Any) -> Any:
     """As an array, in the precision that JAX would give it."""
-    if not isinstance(leaf, np.ndarray) and isinstance(leaf, (jax.Array, jax.ShapeDtypeStruct)):
+    if not isinstance(leaf, np.ndarray) and isinstance(leaf, jax.Array):
         return leaf
     leaf = np.asarray(leaf, getattr(leaf, "dtype", None))
     return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
@@ -73,8 +73,8 @@ def _over_batch(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Output
 
 
 def _on_host(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
-    call = host.Call(node, list(map(canonical, shared)), list(map(canonical, trials)))
-    return host.run(call, rank, current_settings())[0]
+    arguments = [*map(canonical, shared)], [*map(canonical, trials)]
+    return host.run(node, *arguments, rank, current_settings())
 
 
 def _bind(node: Node, shared: Leaves, trials: Leaves) -> list[Array]:

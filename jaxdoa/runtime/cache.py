@@ -1,4 +1,4 @@
-"""Compiled programs: made in the background, kept in memory and, if the user asks, on disk."""
+"""Compiled programs: made in the background, and kept in memory and on disk."""
 
 import contextlib
 import functools
@@ -11,24 +11,22 @@ import platform
 import sys
 import threading
 import warnings
+import weakref
 import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jaxlib
 import numpy as np
 
-from jaxdoa import provenance, unstable
-from jaxdoa.settings import Settings, current_settings
-from jaxdoa.store import Store, default_folder
+from jaxdoa.runtime import provenance, unstable
+from jaxdoa.runtime.settings import Settings, current_settings
+from jaxdoa.runtime.store import Store, default_folder
 
 Types = tuple[tuple[tuple[tuple[int, ...], Any], ...], ...]  # Lists of shapes and dtypes.
-
-# Each kernel takes memory mappings, of which Linux allows a process 65,530.
-_MAX_PROGRAMS = 64
 
 # The higher levels take a fifth longer over these kernels, and make them no faster.
 _OPTIONS = {"xla_backend_optimization_level": 1}
@@ -41,33 +39,49 @@ _ON_ONE_CORE = {
 # XLA reads these once, when it starts: perhaps before they are changed, and perhaps after.
 _FIRST_XLA_FLAGS = os.environ.get("XLA_FLAGS")
 _LEAST_SECONDS_TO_KEEP, _JAXS_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs", 1
+_JAXS_FOLDER = "jax_compilation_cache_dir"
 
 _tracing = threading.RLock()
-_store: Store | None = None
+_programs: weakref.WeakValueDictionary[Any, "Program"] = weakref.WeakValueDictionary()
+_store: Store | Literal["default"] | None = "default"
 _announce: Callable[[], object] | None = None
 
 
 def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled programs on disk, so that later processes start at once.
+    """Keep your own compiled programs on disk too, and those for accelerators.
 
-    The folder holds code, so it is used only if no one else can write to it. It is kept under
-    512 MB. If it is damaged, full or read-only, programs are compiled as if it were not there.
-    This also turns on JAX's cache for your own programs, however small, unless that has a folder.
+    jaxdoa keeps its programs for a CPU unasked. This adds JAX's own cache, for programs however
+    small, unless that has a folder already. It also undoes `disable_cache`.
 
     Args:
         path: The folder: by default ``$JAXDOA_CACHE_DIR``, or ``jaxdoa`` in the user's cache
-            folder.
+            folder. It holds code, so it is used only if no one else can write to it.
 
     >>> enable_cache()  # doctest: +SKIP
     """
     global _store
     _store = Store.open(default_folder() if path is None else Path(path))
-    if _store and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        jax.config.update("jax_compilation_cache_dir", str(_store.folder))
+    if _store and not getattr(jax.config, _JAXS_FOLDER):
+        _store.trim()
+        jax.config.update(_JAXS_FOLDER, str(_store.folder))
         if getattr(jax.config, _LEAST_SECONDS_TO_KEEP, None) == _JAXS_LEAST_SECONDS:
             # A script's own small operations would take longer to compile than ours take to load.
             jax.config.update(_LEAST_SECONDS_TO_KEEP, 0)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def disable_cache() -> None:
+    """Neither read compiled programs from disk nor keep them there, as ``JAXDOA_CACHE_DIR=off``.
+
+    JAX's own cache is turned off too, if it is in jaxdoa's folder.
+
+    >>> disable_cache()  # doctest: +SKIP
+    """
+    global _store
+    if isinstance(_store, Store) and getattr(jax.config, _JAXS_FOLDER) == str(_store.folder):
+        jax.config.update(_JAXS_FOLDER, None)
+        unstable.close_jaxs_cache()
+    _store = None
 
 
 @contextlib.contextmanager
@@ -75,7 +89,7 @@ def caching(folder: Path | None, announce: Callable[[], object]) -> Iterator[Non
     """For a while, use this folder or none, and call ``announce`` before anything is compiled."""
     global _store, _announce
     before = _store, _announce
-    _store, _announce = Store.open(folder) if folder else None, announce
+    _store, _announce = Store.open(folder), announce
     try:
         yield
     finally:
@@ -92,10 +106,8 @@ class Program:
         types: Types,
         on_one_core: bool = False,
     ) -> None:
-        # Every program calls its LAPACK, and it would load slowly beside a compilation.
-        import scipy.linalg  # noqa: F401
-
-        store, name = _store, _store and _name(function, (*static, on_one_core), types)
+        store = Store.open(default_folder(), warns=False) if _store == "default" else _store
+        name = store and _name(function, (*static, on_one_core), types)
         self._options = _OPTIONS | (_ON_ONE_CORE if on_one_core else {})
         self._compiled: Future[Any] = Future()
         if store and name and (stored := _load(store.read(name))):
@@ -106,7 +118,7 @@ class Program:
             _announce()
         arguments = [[jax.ShapeDtypeStruct(*leaf) for leaf in part] for part in types]
         whole: Any = functools.partial(function, *static)
-        whole.__name__ = "stored_by_jaxdoa" if name else "jaxdoa"
+        whole.__name__ = "stored_by_jaxdoa" if name else "jaxdoa"  # JAX's cache is keyed on it.
         with (
             jax.disable_jit(False),  # Thousands of tiny steps would take minutes one by one.
             _without_mesh(),
@@ -123,27 +135,23 @@ class Program:
         except RuntimeError:  # Python starts no thread while it shuts down.
             self._compile(lowered, store, name)
 
-    @property
-    def is_ready(self) -> bool:
-        """Whether `wait` would return at once."""
-        return self._compiled.done()
-
     def wait(self) -> Callable[..., Any]:
         """The compiled function."""
         return self._compiled.result()
 
     def _compile(self, lowered: Any, store: Store | None, name: str | None) -> None:
         try:
-            with _out_of_jaxs_cache if name else contextlib.nullcontext():
+            is_kept_twice = name and getattr(jax.config, _JAXS_FOLDER)
+            with _out_of_jaxs_cache if is_kept_twice else contextlib.nullcontext():
                 compiled = unstable.compile_with(lowered, self._options)
         except Exception as error:
             self._compiled.set_exception(error)
             return
+        self._compiled.set_result(compiled)
         if store and name:
             with contextlib.suppress(Exception):  # Not every program can be serialised.
                 content = self.shapes, unstable.serialize(compiled)
                 store.write(name, zlib.compress(pickle.dumps(content), 1))
-        self._compiled.set_result(compiled)
 
 
 def program(
@@ -156,20 +164,16 @@ def program(
     """The program for ``function(*static, *arguments)``, where each argument is a list.
 
     ``on_one_core`` is for a caller that keeps every core busy with threads of its own.
-    ``settings`` are those in force.
+    ``settings`` are those in force. Callers share a program for as long as any of them holds it.
     """
+    key = function, static, types, on_one_core, settings
     with _tracing:  # Two threads that want one program must not both make it.
-        return _program(function, static, types, on_one_core, settings)
+        return _programs.get(key) or _programs.setdefault(key, Program(*key[:-1]))
 
 
-@functools.lru_cache(_MAX_PROGRAMS)
-def _program(
-    function: Callable[..., Any], static: Any, types: Types, on_one_core: bool, settings: Settings
-) -> Program:
-    return Program(function, static, types, on_one_core)
-
-
-unstable.clear_with_jax(_program, "jaxdoa's programs")
+def types_of(*parts: Any) -> Types:
+    """Of lists of arrays."""
+    return tuple(tuple([(leaf.shape, leaf.dtype) for leaf in part]) for part in parts)
 
 
 class _OutOfJaxsCache:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdoa.linalg.batching.stage import Node
+from jaxdoa.runtime.batching.stage import Node
 
 
 @contextlib.contextmanager

@@ -1,0 +1,1 @@
+"""How programs are compiled, kept and run. Nothing here knows of sensor arrays."""

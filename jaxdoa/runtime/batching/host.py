@@ -1,0 +1,135 @@
+"""Run known values on a CPU: one compiled chunk, called over the batch from a thread a core.
+
+The number of trials alone chooses the chunk's width, so no result depends on what was called before
+or on how many threads there are. A call from Python costs as much as tens of trials, and so does
+making a JAX array from NumPy's. But a program runs while Python goes on, which hides both.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import tree_leaves
+
+from jaxdoa.runtime import threads
+from jaxdoa.runtime.batching.chunks import padded
+from jaxdoa.runtime.batching.debugging import checked, unchecked
+from jaxdoa.runtime.batching.programs import programs_for
+from jaxdoa.runtime.batching.stage import Leaves, Node, Outputs
+from jaxdoa.runtime.cache import types_of
+from jaxdoa.runtime.devices import committed_device, is_on_host
+from jaxdoa.runtime.settings import Settings
+
+
+def can_run(shared: Leaves, trials: Leaves) -> bool:
+    """Whether every value is known, and all are on one CPU device."""
+    is_placed = False
+    for leaf in (*shared, *trials):
+        if not isinstance(leaf, np.ndarray):
+            if not is_on_host(leaf):
+                return False
+            is_placed |= isinstance(leaf, jax.Array)
+    return is_placed or jax.default_backend() == "cpu"
+
+
+def run(node: Node, shared: Leaves, trials: Leaves, rank: int, settings: Settings) -> Outputs:
+    """Map over the first ``rank`` axes. ``settings`` are those in force.
+
+    Within a job that `threads` has shared out, the results may be NumPy's arrays.
+    """
+    device, go = committed_device((*shared, *trials)), _over_chunks if rank else _alone
+    if device is None and not settings.watches_arrays:
+        return go(node, shared, trials, rank, settings)
+    with unchecked(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        results = go(node, *jax.device_get((shared, trials)), rank, settings)
+    return checked(jax.device_put(jax.device_get(results), device, may_alias=True), node)
+
+
+def _alone(node: Node, shared: Leaves, trials: Leaves, _: int, settings: Settings) -> Outputs:
+    results = programs_for(node, 0, types_of(shared, trials), settings)(shared, trials)
+    # The programs read NumPy's memory, which its owner may refill once we return.
+    is_lent = any(isinstance(leaf, np.ndarray) for leaf in trials)
+    return jax.block_until_ready(results) if is_lent else results
+
+
+def _over_chunks(
+    node: Node, shared: Leaves, trials: Leaves, rank: int, settings: Settings
+) -> Outputs:
+    """The results' memory is handed to JAX while the first chunk runs, and is filled afterwards."""
+    batch_shape, count = trials[0].shape[:rank], math.prod(trials[0].shape[:rank])
+    width = node.footprint.host_width(count)
+    size, axis = width or 1, 0 if node.footprint.cpu_width else -1
+
+    def laid_out(chunk: np.ndarray) -> np.ndarray:
+        """A view of trials that come first, as the programs have them."""
+        return (
+            (chunk.transpose(*range(1, chunk.ndim), 0) if axis else chunk)
+            if width
+            else chunk[0, ...]
+        )
+
+    flat = [np.asarray(leaf).reshape(count, *leaf.shape[rank:]) for leaf in trials]
+    like = [laid_out(np.empty((size, *leaf.shape[1:]), leaf.dtype)) for leaf in flat]
+    programs = programs_for(node, width, types_of(shared, like), settings)
+    shapes, structure = jax.tree.flatten(programs.shapes.each)
+    own = slice(None) if not width else slice(-1) if axis else slice(1, None)
+    results = [_aligned_empty(batch_shape + x.shape[own], x.dtype) for x in shapes]
+    rows = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in results]
+    sums: dict[int, Leaves] = {}
+    views: list[Any] = []
+    stays_in_numpy = threads.is_shared_out()
+    # Near the end, a thread that took two chunks at once would leave another idle.
+    near_end = count - 2 * threads.num_threads() * size
+
+    def end(start: int, running: Outputs) -> None:
+        kept = np.s_[: count - start]
+        for row, leaf in zip(rows, map(np.asarray, tree_leaves(running.each)), strict=True):
+            laid_out(row[start : start + size])[...] = (
+                leaf[(..., kept) if axis else kept] if width else leaf
+            )
+        sums[start] = running.summed
+
+    def work(queue: Iterator[int], is_caller: bool) -> None:
+        with contextlib.nullcontext() if is_caller else unchecked():
+            begun: list[tuple[int, Outputs]] = []
+            for start in queue:
+                chunk = padded(node, [leaf[start : start + size] for leaf in flat], size)
+                begun.append((start, programs(shared, list(map(laid_out, chunk)))))
+                if is_caller and not views and not stays_in_numpy:
+                    views.extend(jax.device_put(results, may_alias=True))
+                while len(begun) > (start < near_end):
+                    end(*begun.pop(0))
+            for running in begun:
+                end(*running)
+
+    starts = range(0, count, size)
+    if width or node.footprint.cpu_width:
+        threads.share_out(work, starts, settings)
+    else:
+        work(iter(starts), True)  # So few are done before another thread would have woken.
+    summed = [
+        sum((np.asarray(sums[start][index]) for start in starts), np.zeros(x.shape, x.dtype))
+        for index, x in enumerate(programs.shapes.summed)
+    ]
+    if not stays_in_numpy:
+        is_viewed = views and all(map(_is_view, views, results))
+        results = views if is_viewed else jax.device_put(results, may_alias=True)
+        summed = summed and jax.device_put(summed)
+    return Outputs(structure.unflatten(results), summed)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX takes over memory that starts at a multiple of 64 bytes, without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
+
+
+def _is_view(view: Any, values: np.ndarray) -> bool:
+    """Whether JAX did take the memory over, and so holds what has been written to it since."""
+    if isinstance(view, jax.core.Tracer):
+        return False
+    return view.unsafe_buffer_pointer() == values.ctypes.data

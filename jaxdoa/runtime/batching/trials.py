@@ -1,0 +1,84 @@
+"""Apply a function that sees trials last to a user's batch."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.tree_util import tree_flatten
+
+from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching import host
+from jaxdoa.runtime.batching.primitive import apply, canonical
+from jaxdoa.runtime.batching.stage import Stage
+from jaxdoa.runtime.batching.steps import in_steps, take_step
+from jaxdoa.runtime.devices import namespace
+from jaxdoa.runtime.settings import current_settings
+
+
+class Next(NamedTuple):
+    """A stage that follows another, on ``select(results)``. The rest are as for `map_trials`."""
+
+    select: Callable[[Any], Any]
+    function: Callable[..., Any]
+    shared: Any
+    footprint: Footprint
+    options: tuple[Any, ...]
+    resume: Callable[..., Any] | None = None
+
+
+def map_trials(
+    function: Callable[..., Any],
+    shared: Any,
+    trials: Any,
+    batch_shape: tuple[int, ...],
+    footprint: Footprint,
+    *options: Any,
+    eigensolver: str = "auto",
+    resume: Callable[..., Any] | None = None,
+    then: Next | None = None,
+) -> Any:
+    """``function(shared, trials, *options)``, for leaves that start with ``batch_shape``.
+
+    ``function`` is defined at a module's top level and ``options`` are hashable, since they name
+    the compiled program.
+
+    A derivative works each chunk through again. In place of ``function`` it then calls
+    ``resume(function, shared, trials, results, *options)``, if there is one.
+
+    With ``then``, both stages' results are returned. On the host they are steps of one stage.
+    """
+    leaves, trial_tree = tree_flatten(trials)
+    own, settings = [*map(canonical, leaves)], current_settings()
+    leaves, shared_tree = tree_flatten((shared, then and then.shared))
+    common = [*map(canonical, leaves)]
+    is_known = host.can_run(common, own)
+    if then and not is_known:
+        given = function, shared, trials, batch_shape, footprint, *options
+        first = map_trials(*given, eigensolver=eigensolver, resume=resume)
+        given = then.function, then.shared, then.select(first), batch_shape, then.footprint
+        return first, map_trials(*given, *then.options, resume=then.resume)
+    if then:
+        options = function, options, then.select, then.function, then.options
+        function, footprint = _in_turn, Footprint(*map(max, footprint[:2], then.footprint[:2]))
+    else:
+        shared_tree = shared_tree.children()[0]
+    node = Stage(
+        function, options, shared_tree, trial_tree, footprint, eigensolver, settings, resume
+    )
+    if is_known:  # `apply` would come to the same, but its checks cost a small batch dearly.
+        return host.run(node, common, own, len(batch_shape), settings).each
+    return apply(node, common, own, len(batch_shape)).each
+
+
+@in_steps
+def _in_turn(shared: tuple[Any, Any], trials: Any, *described: Any) -> tuple[Any, Any]:
+    function, options, select, following, its_options = described
+    first = take_step(function, shared[0], trials, *options)
+    return first, take_step(following, shared[1], select(first), *its_options)
+
+
+def broadcast_to(values: Any, shape: tuple[int, ...]) -> Any:
+    """`broadcast_to`, by NumPy where it can be: JAX would compile for each shape."""
+    if np.shape(values) == shape:
+        return values
+    return namespace(values).broadcast_to(values, shape)
