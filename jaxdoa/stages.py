@@ -35,6 +35,7 @@ from jaxdoa.checks import (
 )
 from jaxdoa.likelihood.model import batch_shape
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.steps import in_steps, step
 from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
 from jaxdoa.search.forms import locate_nulls
 from jaxdoa.search.peaks import Peaks, check_search, locate
@@ -44,7 +45,8 @@ from jaxdoa.shapes import Covariances, Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace import fit, two_phase
 from jaxdoa.subspace.fit import Subspace
-from jaxdoa.subspace.normalization import normalize_cov, normalize_hermitian
+from jaxdoa.subspace.methods import lifted
+from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov, normalize_hermitian
 from jaxdoa.subspace.spans import is_known_orthonormal, with_orthonormal_basis
 
 
@@ -268,8 +270,10 @@ def _over_covariances(function: Any, trials: tuple[Array, ...], *options: Any) -
     return map_trials(function, *given, *options, resume=fit.in_known_basis)
 
 
+@in_steps
 def _masked(_: None, trials: tuple[Array], count: int) -> Subspace:
-    return two_phase.masked_subspace(normalize_hermitian(trials[0], count)[0], count)
+    cov, powers, _shift = lifted(trials[0], count)
+    return fit.signal_subspace(cov, powers, fit.Noise.SUBTRACTED, count)[0]
 
 
 def _noise(_: None, trials: tuple[Array, Array], is_orthonormal: bool) -> NoiseEstimate:
@@ -282,10 +286,16 @@ def _noise(_: None, trials: tuple[Array, Array], is_orthonormal: bool) -> NoiseE
     return NoiseEstimate(fit.in_users_units(cov, noise), fallback & cov.is_valid)
 
 
+@in_steps
 def _whitened(_: None, trials: tuple[Array, Array], count: int) -> Subspace:
-    noise = trials[1].astype(as_complex(trials[0]).real.dtype)
-    cov = normalize_hermitian(trials[0], count, jnp.where(noise > 0, noise, noise.max(0)[None]))[0]
+    return fit.signal_subspace(*_with_users_noise(*trials, count), fit.Noise.WHITENED, count)[0]
+
+
+@step
+def _with_users_noise(covariance: Array, noise: Array, count: int) -> tuple[NormalizedCov, Array]:
+    noise = noise.astype(as_complex(covariance).real.dtype)
+    cov = normalize_hermitian(covariance, count, jnp.where(noise > 0, noise, noise.max(0)[None]))[0]
     is_positive = ((noise > 0) & jnp.isfinite(noise) | ~cov.is_live).all(0)
     noise = jnp.where(is_positive[None] & cov.is_live, noise, 1e-37)
     noise /= jax.lax.stop_gradient(noise.max(0))[None]
-    return fit.whitened_subspace(cov._replace(scale=cov.scale * is_positive), noise, count)
+    return cov._replace(scale=cov.scale * is_positive), noise

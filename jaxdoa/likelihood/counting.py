@@ -69,7 +69,9 @@ def count_sources(
         )
     batch = batch_shape(cov=covariance.shape[:-2], num_snapshots=snapshots.shape)
     trials = broadcast_to(covariance, (*batch, size, size)), broadcast_to(snapshots, batch)
-    return map_trials(_count_trials, None, trials, batch, pooled_footprint(16 * size**2))
+    return map_trials(
+        _count_trials, None, (*trials, np.ones(batch, bool)), batch, pooled_footprint(16 * size**2)
+    )
 
 
 def most_countable(size: int) -> int:
@@ -94,7 +96,7 @@ class _Search(NamedTuple):
     steps: Array  # (B,)
 
 
-def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:
+def _count_trials(_: None, trials: tuple[Array, Array, Array]) -> Array:
     trials = lax.stop_gradient(trials)
     cov = normalize_cov(trials[0], num_sources=1)
     size, snapshots = len(cov.powers), trials[1].astype(cov.scale.dtype)
@@ -114,8 +116,10 @@ def _count_trials(_: None, trials: tuple[Array, Array]) -> Array:
     search = _Search(
         least, jnp.zeros_like(least, bool), start, live + jnp.inf, jnp.zeros_like(live)
     )
-    given = None, trials_first(trial), trials_first(search), jnp.int32(len(counts) * _MAX_STEPS)
-    ended = iterate_pooled(_advance, *given, 16 * size**2).state
+    given = None, trials_first(trial), trials_first(search), trials[2]
+    ended = iterate_pooled(
+        _advance, *given, jnp.int32(len(counts) * _MAX_STEPS), 16 * size**2
+    ).state
     return jnp.where(is_valid, _favourite(trial, ended.least.T), -1)
 
 

@@ -32,13 +32,14 @@ from jaxdoa.search.plan import Extent, Space
 from jaxdoa.status import Status, first_that_holds
 from jaxdoa.subspace.fit import (
     Fit,
+    Noise,
     Subspace,
     finish,
     from_users_units,
     is_diagonal,
     power_outside,
+    signal_subspace,
     whiten,
-    whitened_subspace,
 )
 from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 from jaxdoa.subspace.phase3 import Phase3, corrected_noise
@@ -124,7 +125,7 @@ def _whiten_again(
     whitened, weights = whiten(cov, noise)
     basis = small.orthonormalize(small.scaled(steering, weights[:, None]))[0]
     noise = corrected_noise(noise, whitened, basis)
-    return finish(cov, whitened_subspace(cov, noise, len(angles)), noise)
+    return finish(cov, signal_subspace(cov, noise, Noise.WHITENED, len(angles))[0], noise)
 
 
 def _fit(

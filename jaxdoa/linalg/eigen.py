@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,6 @@ from jaxdoa.linalg.small import (
     total,
     unpack_hermitian,
 )
-from jaxdoa.runtime.unstable import uninitialized
 
 _MAX_TUNED_SIZE = 40  # Beyond it, working across the trials no longer pays.
 _MAX_TUNED_COUNT = 16  # Each eigenvector is iterated for, so many are cheaper all at once.
@@ -46,23 +45,14 @@ class Eigenpairs(NamedTuple):
     has_gap: Array  # (B,) whether eigenvalue L exceeds the next by more than rounding
 
 
-# (the first eigenpairs, data) -> the second matrix, and whatever else was found on the way
-Following = Callable[[Eigenpairs, Any], tuple[Array, Any]]
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def top_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
-    """The ``count`` largest eigenpairs of finite Hermitian matrices ``(M, M, B)``.
+def top_eigenpairs(packed: Array, count: int) -> Eigenpairs:
+    """The ``count`` largest eigenpairs of finite Hermitian ``(M, M, B)``, as `pack_hermitian`'s.
 
     The derivative of ``vectors`` is that of their span: it leaves out the rotation within the
     span, which is unbounded at equal eigenvalues. Use them only through ``U Uᴴ``.
     """
-    solve = _own_solver(matrix.shape, count)
-    return (
-        solve(fusion_barrier(pack_hermitian(matrix)), count)
-        if solve
-        else stock_eigenpairs(matrix, count)
-    )
+    return (_own_solver(packed.shape, count) or stock_eigenpairs)(fusion_barrier(packed), count)
 
 
 def _own_solver(shape: tuple[int, ...], count: int) -> Callable[[Array, int], Eigenpairs] | None:
@@ -75,49 +65,9 @@ def _own_solver(shape: tuple[int, ...], count: int) -> Callable[[Array, int], Ei
     return checked_eigenpairs if is_tuned else None
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def eigenpairs_in_turn(
-    following: Following, count: int, matrix: Array, data: Any
-) -> tuple[Eigenpairs, Any]:
-    """`top_eigenpairs` of a second matrix, which ``following`` makes from those of the first.
-
-    On a CPU it is a loop of two turns, so that the solver is compiled once.
-    """
-    solve = _own_solver(matrix.shape, count)
-    if solve is None or target.platform() != "cpu":
-        return _one_after_the_other(following, count, matrix, data)
-
-    @jax.jit
-    def second(pairs: Eigenpairs, data: Any) -> tuple[Array, Any]:
-        matrix, found = following(pairs, data)
-        return fusion_barrier(pack_hermitian(matrix)), found
-
-    def turn(index: Array, state: tuple[Any, tuple[Array, Any]]) -> Any:
-        pairs = solve(state[1][0], count)
-        return pairs, lax.cond(index == 0, lambda: second(pairs, data), lambda: state[1])
-
-    packed = fusion_barrier(pack_hermitian(matrix))
-    shapes = jax.eval_shape(lambda x: (y := solve(x, count), second(y, data)[1]), packed)
-    pairs, found = jax.tree.map(lambda leaf: uninitialized(leaf.shape, leaf.dtype), shapes)
-    pairs, (_, found) = lax.fori_loop(np.int32(0), np.int32(2), turn, (pairs, (packed, found)))
-    return pairs, found
-
-
-def _one_after_the_other(
-    following: Following, count: int, matrix: Array, data: Any
-) -> tuple[Eigenpairs, Any]:
-    second, found = following(top_eigenpairs(matrix, count), data)
-    return top_eigenpairs(second, count), found
-
-
-@eigenpairs_in_turn.defjvp
-def _turns_derivative(following: Following, count: int, primals: Any, tangents: Any) -> Any:
-    return jax.jvp(functools.partial(_one_after_the_other, following, count), primals, tangents)
-
-
-def stock_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
+def stock_eigenpairs(packed: Array, count: int) -> Eigenpairs:
     """By the platform's own `eigh`."""
-    values, vectors = descending_eigh(matrix)
+    values, vectors = descending_eigh(unpack_hermitian(packed))
     gap = values[count - 1] - values[count]
     return Eigenpairs(values[:count], vectors[:, :count], gap > _least_gap(values))
 
@@ -128,9 +78,7 @@ def checked_eigenpairs(packed: Array, count: int) -> Eigenpairs:
     pairs, is_accurate = in_one_call(functools.partial(_by_reduction, count=count), packed)
     if target.platform() == "tpu":
         return pairs._replace(has_gap=pairs.has_gap & is_accurate)
-    return redone(
-        lambda x: stock_eigenpairs(unpack_hermitian(x), count), packed, pairs, is_accurate
-    )
+    return redone(lambda x: stock_eigenpairs(x, count), packed, pairs, is_accurate)
 
 
 def _by_reduction(packed: Array, count: int) -> tuple[Eigenpairs, Array]:
@@ -164,7 +112,7 @@ def iterated_eigenpairs(packed: Array, count: int) -> Eigenpairs:
     values, rotation = descending_eigh(jnp.nan_to_num(inside))
     is_clear = values[-1] > ceiling + 2 * _least_gap(values)
     pairs = Eigenpairs(values, matmul(basis, rotation), is_clear)
-    return redone(lambda x: stock_eigenpairs(unpack_hermitian(x), count), packed, pairs, is_clear)
+    return redone(lambda x: stock_eigenpairs(x, count), packed, pairs, is_clear)
 
 
 def descending_eigh(matrix: Array) -> tuple[Array, Array]:
@@ -190,8 +138,8 @@ def _span_derivative(
 
     That needs no other eigenvector, and holds for any basis U, so it can be differentiated again.
     """
-    (matrix,), (change,) = primals, tangents
-    pairs = top_eigenpairs(matrix, count)
+    pairs = top_eigenpairs(primals[0], count)
+    matrix, change = map(unpack_hermitian, (*primals, *tangents))
     basis = pairs.vectors
     inverses, lifts, is_regular = _resolvents(*lax.stop_gradient((matrix, pairs)))
 

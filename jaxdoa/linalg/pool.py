@@ -56,6 +56,7 @@ def iterate_pooled(
     shared: Any,
     data: Any,
     state: Any,
+    is_wanted: Array,
     cap: Array,
     elements: int,
 ) -> Progress:
@@ -63,6 +64,7 @@ def iterate_pooled(
 
     ``data`` and ``state`` have their trials first, since whole trials are moved in and out of the
     slots. ``advance`` sees them last.
+    A trial that only fills a chunk is not wanted, and never runs.
     """
     count = len(jax.tree.leaves(state)[0])
 
@@ -104,7 +106,7 @@ def iterate_pooled(
 
         return lax.while_loop(is_busy, turn, (progress, queue[:slots], jnp.int32(slots)))[:2]
 
-    progress = Progress(state, jnp.zeros(count, jnp.int32), jnp.zeros(count, bool))
+    progress = Progress(state, jnp.zeros(count, jnp.int32), ~is_wanted)
     widths = pool_widths(count, elements)
     if widths == [count]:
         return iterate(data, progress, cap)

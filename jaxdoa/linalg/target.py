@@ -20,6 +20,7 @@ _HOST_WIDTH = 528  # An odd number of the widest registers. Two hold a block of 
 _WIDE_ELEMENTS = 60_000  # What stays in a core's second cache.
 _MOST_LOOPED = 128  # A wider chunk is worth a call of its own.
 _CACHED_ELEMENTS = 2**15  # Of a chunk's most used arrays, so that they stay in a core's cache.
+_SMALL_ELEMENTS = 2**11
 _LANE_ELEMENTS = 2**12  # A larger trial fills the registers by itself.
 # A TPU does best while a chunk stays in its vector memory; a GPU, with the fewest launches.
 _CHUNK_ELEMENTS = {"cpu": 2**22, "tpu": 3 * 2**20, "gpu": 2**26}
@@ -35,6 +36,11 @@ class Footprint(NamedTuple):
     hot: int  # Those that the inner loops pass over again and again.
     peak: int = 0  # Its largest array, if that is larger.
     cpu_width: int | None = None  # For a function that does not work across the lanes.
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one trial's arithmetic takes about as long as a call from Python, or less."""
+        return not self.cpu_width and max(self.hot, self.peak) <= _SMALL_ELEMENTS
 
     def most_trials(self, platform: str) -> int:
         """How many trials fit in the memory that a chunk may take."""

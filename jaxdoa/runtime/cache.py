@@ -28,12 +28,19 @@ from jaxdoa.runtime.store import Store, default_folder
 
 Types = tuple[tuple[tuple[tuple[int, ...], Any], ...], ...]  # Lists of shapes and dtypes.
 
-# The higher levels take a fifth longer over these kernels, and make them no faster.
-_OPTIONS = {"xla_backend_optimization_level": 1}
-# Such a program has many trials, which fill the widest registers that a processor has.
-_ON_ONE_CORE = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
+# XLA's options, by the size of a program's work.
+OPTIONS: dict[str, dict[str, Any]] = {
+    # It takes little longer than its call does, even unoptimised.
+    "small trial": {"xla_backend_optimization_level": 0},
+    # The higher levels take a fifth longer over these kernels, and make them no faster.
+    "trial": {"xla_backend_optimization_level": 1},
+    # It has one core, since other chunks have the rest, and trials to fill the widest registers.
+    "chunk": {
+        "xla_backend_optimization_level": 1,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_cpu_prefer_vector_width": 512,
+    },
 }
 
 # XLA reads these once, when it starts: perhaps before they are changed, and perhaps after.
@@ -99,16 +106,10 @@ def caching(folder: Path | None, announce: Callable[[], object]) -> Iterator[Non
 class Program:
     """A function compiled for a CPU and for arguments of certain types, or on its way to that."""
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        static: tuple[Any, ...],
-        types: Types,
-        on_one_core: bool = False,
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], static: Any, types: Types, work: str) -> None:
         store = Store.open(default_folder(), warns=False) if _store == "default" else _store
-        name = store and _name(function, (*static, on_one_core), types)
-        self._options = _OPTIONS | (_ON_ONE_CORE if on_one_core else {})
+        name = store and _name(function, (*static, OPTIONS[work]), types)
+        self._options = OPTIONS[work]
         self._compiled: Future[Any] = Future()
         if store and name and (stored := _load(store.read(name))):
             self.shapes, compiled = stored
@@ -155,18 +156,10 @@ class Program:
 
 
 def program(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
-    types: Types,
-    on_one_core: bool,
-    settings: Settings,
+    function: Callable[..., Any], static: Any, types: Types, work: str, settings: Settings
 ) -> Program:
-    """The program for ``function(*static, *arguments)``, where each argument is a list.
-
-    ``on_one_core`` is for a caller that keeps every core busy with threads of its own.
-    ``settings`` are those in force. Callers share a program for as long as any of them holds it.
-    """
-    key = function, static, types, on_one_core, settings
+    """For ``function(*static, *lists)``. Callers share it for as long as any of them holds it."""
+    key = function, static, types, work, settings
     with _tracing:  # Two threads that want one program must not both make it.
         return _programs.get(key) or _programs.setdefault(key, Program(*key[:-1]))
 

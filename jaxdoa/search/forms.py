@@ -7,7 +7,16 @@ from jax import Array, lax
 
 from jaxdoa.arrays.responses import Response
 from jaxdoa.linalg.eigen import top_eigenpairs
-from jaxdoa.linalg.small import abs2, add_diagonal, adjoint, diagonal, epsilon, scaled, total
+from jaxdoa.linalg.small import (
+    abs2,
+    add_diagonal,
+    adjoint,
+    diagonal,
+    epsilon,
+    pack_hermitian,
+    scaled,
+    total,
+)
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.grid import search_grid
@@ -50,7 +59,7 @@ def _nulls(shared: tuple[Response, Extent], form: Array, space: Space, count: in
     skew, form = abs2(form - adjoint(form)).max((0, 1)), (form + adjoint(form)) / 2
 
     # Neither a shift nor a scale moves a minimum. The search wants a floor of 0 and a mean of 1.
-    shift = top_eigenpairs(lax.stop_gradient(-form), 1).values
+    shift = top_eigenpairs(lax.stop_gradient(-pack_hermitian(form)), 1).values
     # A computed inverse is asymmetric by its condition number in epsilons, which moves no null.
     of_inverse = _INVERSE_ROUNDING * epsilon(shift) / (abs(shift[0]) + epsilon(shift))
     is_valid &= skew <= jnp.minimum(ASYMMETRY + of_inverse, _MOST_ASYMMETRY) ** 2

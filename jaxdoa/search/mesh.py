@@ -14,7 +14,7 @@ from jaxdoa.arrays.layout import FLATNESS, LEAST_APERTURE, LEVEL_SLOPE
 from jaxdoa.arrays.responses import TURN, Modelled, Response, in_precision
 from jaxdoa.arrays.splines import CLOSING_GAP
 from jaxdoa.arrays.steering import STEPS_IN_A_BEAM
-from jaxdoa.linalg.fusion import fusion_barrier, repeat
+from jaxdoa.linalg.fusion import barrier_on_cpu, fusion_barrier, repeat
 from jaxdoa.linalg.small import first_minimum, indices
 from jaxdoa.search.charts import Box, Chart, Disc, Line, Ring, Sphere, is_arc, separation
 from jaxdoa.search.plan import DENSITY, Extent, Space
@@ -174,7 +174,7 @@ def local_minima(mesh: Mesh, values: Array) -> Array:
     if (is_searched := mesh.is_searched) is not None:
         values = jnp.where(is_searched[:, None], values, jnp.inf)
     counts = tuple(map(len, mesh.axes))
-    padded = values.reshape(*counts, -1)
+    padded = barrier_on_cpu(values).reshape(*counts, -1)  # Padding is then a plain copy.
     for axis, is_closed in reversed(list(enumerate(mesh.is_closed))):
         if is_closed is False:
             widths = [(int(own == axis),) * 2 for own in range(padded.ndim)]

@@ -15,7 +15,7 @@ from jaxdoa.arrays.coarray import Coarray, coarray_of
 from jaxdoa.arrays.geometries import ula
 from jaxdoa.arrays.steering import Sensors
 from jaxdoa.linalg.eigen import top_eigenpairs
-from jaxdoa.linalg.small import HIGHEST, epsilon, scaled, total
+from jaxdoa.linalg.small import HIGHEST, epsilon, pack_hermitian, scaled, total
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Assumptions, Method, Plan
 from jaxdoa.runtime.batching.trials import Next, map_trials
@@ -89,11 +89,12 @@ def _fit(pairs: Array, covariance: Array, num_sources: int) -> Fit:
     correlations = scaled(over_pairs(cov.matrix), 1 / jnp.maximum(counts, 1))
     lags = np.arange(size)[:, None] - np.arange(size)
     toeplitz = jnp.concatenate([correlations[:0:-1].conj(), correlations])[lags + size - 1]
-    found = top_eigenpairs(toeplitz, num_sources)
+    found = top_eigenpairs(pack_hermitian(toeplitz), num_sources)
 
     mean_power = correlations[0].real
     mean_noise = (size * mean_power - total(found.values)) / (size - num_sources)
     noise = jnp.maximum(cov.powers - (mean_power - mean_noise)[None], epsilon(counts))
     # A dead sensor can leave a separation that no pair has.
     found = found._replace(has_gap=found.has_gap & (counts > 0).all(0))
-    return without_shift(finish(cov, subspace_of(cov, found, jnp.ones_like(counts)), noise), shift)
+    fit = finish(cov, subspace_of(cov, found, jnp.ones_like(counts)), noise)
+    return fit._replace(noise=without_shift(fit.noise, shift))

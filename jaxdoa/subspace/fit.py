@@ -1,10 +1,12 @@
 """What every subspace method returns, and the steps that they share."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdoa.linalg.eigen import Eigenpairs, top_eigenpairs
@@ -22,12 +24,21 @@ from jaxdoa.linalg.small import (
     row_products,
     total,
 )
+from jaxdoa.runtime.batching.steps import step, take_step
 from jaxdoa.shapes import Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace.normalization import NormalizedCov
 
 # ``tr(loading R⁻¹)`` is about one for each dimension that only the loading fills.
 _MOST_LOADED = 0.4
+
+
+class Noise(enum.IntEnum):
+    """What is done about noise powers Q before the eigenvectors are taken."""
+
+    IGNORED = 0  # R
+    SUBTRACTED = 1  # R - Q
+    WHITENED = 2  # Q^-1/2 R Q^-1/2, which stands for the generalized eigenproblem of (R, Q)
 
 
 class Subspace(NamedTuple):
@@ -55,10 +66,8 @@ class Fit(NamedTuple):
     iterations: Array
 
 
-def subspace_of(cov: NormalizedCov, pairs: Eigenpairs, weights: Array | None = None) -> Subspace:
-    """Label eigenvectors with their trial's status. No weights means no whitening."""
-    if weights is None:
-        weights = cov.is_live.astype(cov.powers.dtype)
+def subspace_of(cov: NormalizedCov, pairs: Eigenpairs, weights: Array) -> Subspace:
+    """Label eigenvectors with their trial's status."""
     status = jnp.where(pairs.has_gap, Status.OK, Status.UNRESOLVED)
     status = jnp.where(cov.is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     return Subspace(pairs.vectors, weights, status)
@@ -75,10 +84,8 @@ def from_users_units(cov: NormalizedCov, noise: Array) -> Array:
     return jnp.where(cov.is_live & cov.is_valid[None], noise / cov.scale[None], 1)
 
 
-def finish(
-    cov: NormalizedCov, subspace: Subspace, noise: Array, fallback: Array | None = None
-) -> Fit:
-    """Gather a method's findings."""
+def finish(cov: NormalizedCov, subspace: Any, noise: Array, fallback: Array | None = None) -> Fit:
+    """Gather a method's findings. A step leaves the subspace None if it has no part in that."""
     none = jnp.zeros(cov.scale.shape, jnp.int32)
     return Fit(
         subspace,
@@ -88,23 +95,47 @@ def finish(
     )
 
 
-def without_shift(fit: Fit, shift: Array) -> Fit:
+@step
+def without_shift(noise: Array, shift: Array) -> Array:
     """Take `normalize_hermitian`'s shift out of the noise powers, as far as they stay positive."""
-    lowered = jnp.maximum(fit.noise - shift[None], epsilon(shift) * shift[None])
-    return fit._replace(noise=jnp.where(fit.noise > 0, lowered, fit.noise))
+    lowered = jnp.maximum(noise - shift[None], epsilon(shift) * shift[None])
+    return jnp.where(noise > 0, lowered, noise)
+
+
+def whitening_weights(cov: NormalizedCov, noise: Array) -> Array:
+    """The diagonal of ``Q^-1/2``, the inverse of Q's Cholesky factor; zero for a dead sensor."""
+    return fusion_barrier(jnp.where(cov.is_live, 1 / jnp.sqrt(jnp.where(cov.is_live, noise, 1)), 0))
 
 
 def whiten(cov: NormalizedCov, noise: Array) -> tuple[Array, Array]:
-    """``Q^-1/2 R Q^-1/2`` and the diagonal of ``Q^-1/2``, the inverse of Q's Cholesky factor."""
-    weights = jnp.where(cov.is_live, 1 / jnp.sqrt(jnp.where(cov.is_live, noise, 1)), 0)
-    weights = fusion_barrier(weights)
+    """``Q^-1/2 R Q^-1/2``, and the `whitening_weights`."""
+    weights = whitening_weights(cov, noise)
     return congruence(cov.matrix, weights), weights
 
 
-def whitened_subspace(cov: NormalizedCov, noise: Array, num_sources: int) -> Subspace:
-    """The generalized eigendecomposition of ``(R, Q)``, as an ordinary one of the whitened R."""
-    matrix, weights = whiten(cov, noise)
-    return subspace_of(cov, top_eigenpairs(matrix, num_sources), weights)
+def treated(cov: NormalizedCov, noise: Array, how: Any) -> tuple[Array, Array]:
+    """The packed matrix that a `Noise` makes of R and Q, and the weights that it gives sensors."""
+    weights = whitening_weights(cov, jnp.where(how == Noise.WHITENED, noise, 1))
+    # A dead sensor's eigenvalue goes below all others, where it cannot pass for a source.
+    shift = jnp.where(cov.is_live, jnp.where(how == Noise.SUBTRACTED, -noise, 0), -1)
+    return add_diagonal(congruence(cov.packed, weights), shift), weights
+
+
+def signal_subspace(
+    cov: NormalizedCov, noise: Array, how: Any, num_sources: int
+) -> tuple[Subspace, Array]:
+    """The dominant eigenvectors of the `treated` matrix, and their eigenvalues.
+
+    ``how`` is data, so that one compiled eigensolver serves every method.
+    """
+    how = np.int32(how) if isinstance(how, Noise) else how
+    return take_step(_signal_subspace, how, (cov, noise), num_sources)
+
+
+def _signal_subspace(how: Array, trials: Any, num_sources: int) -> tuple[Subspace, Array]:
+    packed, weights = treated(*trials, how)
+    pairs = top_eigenpairs(packed, num_sources)
+    return subspace_of(trials[0], pairs, weights), pairs.values
 
 
 def loaded(cov: NormalizedCov) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Method, Plan
+from jaxdoa.runtime.batching.steps import in_steps, step
 from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.peaks import Peaks, searching
 from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
@@ -49,8 +50,8 @@ class ClosedForm(SubspaceMethod):
     """Whether its subspace stays where it is when a multiple of I is added to R."""
 
     @abc.abstractmethod
-    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
-        """Of a chunk, whose trials are last."""
+    def fit(self, cov: NormalizedCov, powers: Array, num_sources: int) -> Fit:
+        """Of a chunk, whose trials are last, given R's diagonal. It computes only in steps."""
 
     def fit_batch(
         self,
@@ -67,8 +68,24 @@ class ClosedForm(SubspaceMethod):
         )
 
 
+@in_steps
 def _fit(_: None, covariance: Array, num_sources: int, method: ClosedForm) -> Fit:
     if not method.takes_any_hermitian:
-        return method.fit(normalize_cov(covariance, num_sources), num_sources)
+        return method.fit(*normalized(covariance, num_sources), num_sources)
+    cov, powers, shift = lifted(covariance, num_sources)
+    fit = method.fit(cov, powers, num_sources)
+    return fit._replace(noise=without_shift(fit.noise, shift))
+
+
+@step
+def normalized(covariance: Array, num_sources: int) -> tuple[NormalizedCov, Array]:
+    """`normalize_cov`, and its diagonal."""
+    cov = normalize_cov(covariance, num_sources)
+    return cov, cov.powers
+
+
+@step
+def lifted(covariance: Array, num_sources: int) -> tuple[NormalizedCov, Array, Array]:
+    """`normalize_hermitian`'s matrix, its diagonal, and its shift."""
     cov, shift = normalize_hermitian(covariance, num_sources)
-    return without_shift(method.fit(cov, num_sources), shift)
+    return cov, cov.powers, shift

@@ -1,7 +1,9 @@
 """Ordinary MUSIC (Schmidt 1986), which takes the noise to be the same at every sensor."""
 
-from jaxdoa.linalg.eigen import top_eigenpairs
-from jaxdoa.subspace.fit import Fit, finish, mean_noise, power_outside, subspace_of
+from jax import Array
+
+from jaxdoa.runtime.batching.steps import step
+from jaxdoa.subspace.fit import Fit, Noise, finish, mean_noise, power_outside, signal_subspace
 from jaxdoa.subspace.methods import ClosedForm
 from jaxdoa.subspace.normalization import NormalizedCov
 
@@ -12,8 +14,12 @@ class Music(ClosedForm):
     name = "music"
     takes_any_hermitian = True
 
-    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+    def fit(self, cov: NormalizedCov, powers: Array, num_sources: int) -> Fit:
         """See `ClosedForm`."""
-        subspace = subspace_of(cov, top_eigenpairs(cov.matrix, num_sources))
-        outside = power_outside(cov, subspace.basis)
-        return finish(cov, subspace, mean_noise(cov, outside, num_sources))
+        subspace, _ = signal_subspace(cov, powers, Noise.IGNORED, num_sources)
+        return _equal_noise(cov, subspace.basis)._replace(subspace=subspace)
+
+
+@step
+def _equal_noise(cov: NormalizedCov, basis: Array) -> Fit:
+    return finish(cov, None, mean_noise(cov, power_outside(cov, basis), basis.shape[1]))

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
     abs2,
@@ -16,10 +15,11 @@ from jaxdoa.linalg.small import (
     matvec,
     projected_diagonal,
 )
-from jaxdoa.subspace.fit import Fit, finish, noise_ceiling, whiten, whitened_subspace
+from jaxdoa.runtime.batching.steps import step
+from jaxdoa.subspace.fit import Fit, Noise, in_users_units, noise_ceiling, signal_subspace, whiten
 from jaxdoa.subspace.methods import ClosedForm
 from jaxdoa.subspace.normalization import NormalizedCov
-from jaxdoa.subspace.two_phase import estimate_noise, masked_subspace
+from jaxdoa.subspace.two_phase import first_phase
 
 _LEAST_SHARE_OF_CEILING = 0.3  # A power near zero would give one sensor all the weight.
 _LEAST_CORRECTION = 0.1  # The step is linear, and could make a power negative.
@@ -31,15 +31,27 @@ class Phase3(ClosedForm):
     name = "phase3"
     is_consistent = True
 
-    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+    def fit(self, cov: NormalizedCov, powers: Array, num_sources: int) -> Fit:
         """See `ClosedForm`."""
-        noise, fallback = estimate_noise(cov, masked_subspace(cov, num_sources).basis)
-        ceiling, is_regular = noise_ceiling(cov)
-        clipped = jnp.clip(noise, _LEAST_SHARE_OF_CEILING * ceiling, ceiling)
-        noise = jnp.where(is_regular[None], clipped, noise)
-        whitened, _ = whiten(cov, noise)
-        noise = corrected_noise(noise, whitened, top_eigenpairs(whitened, num_sources).vectors)
-        return finish(cov, whitened_subspace(cov, noise, num_sources), noise, fallback)
+        first, noise = first_phase(cov, powers, num_sources)
+        noise = _under_ceiling(cov, noise)
+        second, _ = signal_subspace(cov, noise, Noise.WHITENED, num_sources)
+        noise, reported = _corrected(cov, noise, second.basis)
+        third, _ = signal_subspace(cov, noise, Noise.WHITENED, num_sources)
+        return first._replace(subspace=third, noise=reported)
+
+
+@step
+def _under_ceiling(cov: NormalizedCov, noise: Array) -> Array:
+    ceiling, is_regular = noise_ceiling(cov)
+    clipped = jnp.clip(noise, _LEAST_SHARE_OF_CEILING * ceiling, ceiling)
+    return jnp.where(is_regular[None], clipped, noise)
+
+
+@step
+def _corrected(cov: NormalizedCov, noise: Array, basis: Array) -> tuple[Array, Array]:
+    noise = corrected_noise(noise, whiten(cov, noise)[0], basis)
+    return noise, in_users_units(cov, noise)
 
 
 def corrected_noise(noise: Array, whitened: Array, basis: Array) -> Array:

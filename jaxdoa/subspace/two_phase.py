@@ -3,24 +3,22 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.linalg.eigen import Eigenpairs, eigenpairs_in_turn, top_eigenpairs
 from jaxdoa.linalg.fusion import if_any
 from jaxdoa.linalg.small import (
-    add_diagonal,
     entry_at,
     epsilon,
     first_minimum,
     row_powers,
 )
+from jaxdoa.runtime.batching.steps import step
 from jaxdoa.subspace.fit import (
     Fit,
-    Subspace,
+    Noise,
     finish,
     mean_noise,
     noise_ceiling,
     power_outside,
-    subspace_of,
-    whiten,
+    signal_subspace,
 )
 from jaxdoa.subspace.methods import ClosedForm
 from jaxdoa.subspace.normalization import NormalizedCov
@@ -34,10 +32,9 @@ class Phase1(ClosedForm):
     name = "phase1"
     is_consistent = keeps_fallback = takes_any_hermitian = True
 
-    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+    def fit(self, cov: NormalizedCov, powers: Array, num_sources: int) -> Fit:
         """See `ClosedForm`."""
-        masked = masked_subspace(cov, num_sources)
-        return finish(cov, masked, *estimate_noise(cov, masked.basis))
+        return first_phase(cov, powers, num_sources)[0]
 
 
 class Phase2(ClosedForm):
@@ -46,29 +43,24 @@ class Phase2(ClosedForm):
     name = "phase2"
     is_consistent = keeps_fallback = True
 
-    def fit(self, cov: NormalizedCov, num_sources: int) -> Fit:
+    def fit(self, cov: NormalizedCov, powers: Array, num_sources: int) -> Fit:
         """See `ClosedForm`."""
-
-        def whitened(masked: Eigenpairs, cov: NormalizedCov) -> tuple[Array, tuple[Array, ...]]:
-            noise, fallback = estimate_noise(cov, masked.vectors)
-            matrix, weights = whiten(cov, noise)
-            return matrix, (weights, noise, fallback)
-
-        pairs, (weights, noise, fallback) = eigenpairs_in_turn(
-            whitened, num_sources, without_diagonal(cov), cov
-        )
-        return finish(cov, subspace_of(cov, pairs, weights), noise, fallback)
+        fit, noise = first_phase(cov, powers, num_sources)
+        return fit._replace(subspace=signal_subspace(cov, noise, Noise.WHITENED, num_sources)[0])
 
 
-def masked_subspace(cov: NormalizedCov, num_sources: int) -> Subspace:
-    """The dominant eigenvectors of R without its diagonal."""
-    return subspace_of(cov, top_eigenpairs(without_diagonal(cov), num_sources))
+def first_phase(cov: NormalizedCov, powers: Array, num_sources: int) -> tuple[Fit, Array]:
+    """Its findings, and its noise powers in the units of ``cov``."""
+    # Zeroing R's diagonal removes the noise, and shifts every eigenvalue by the same amount.
+    masked, _ = signal_subspace(cov, powers, Noise.SUBTRACTED, num_sources)
+    fit, noise = _noise_outside(cov, masked.basis)
+    return fit._replace(subspace=masked), noise
 
 
-def without_diagonal(cov: NormalizedCov) -> Array:
-    """Zeroing R's diagonal removes the noise, and shifts every eigenvalue by the same amount."""
-    # A dead sensor's eigenvalue goes below all others, where it cannot pass for a source.
-    return add_diagonal(cov.matrix, jnp.where(cov.is_live, -cov.powers, -1))
+@step
+def _noise_outside(cov: NormalizedCov, basis: Array) -> tuple[Fit, Array]:
+    noise, fallback = estimate_noise(cov, basis)
+    return finish(cov, None, noise, fallback), noise
 
 
 def estimate_noise(cov: NormalizedCov, basis: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jaxdoa.linalg.target import Footprint
 from jaxdoa.runtime import unstable
 from jaxdoa.runtime.batching.chunks import in_chunks, on_trials_last
 from jaxdoa.runtime.batching.stage import Leaves, Node, Outputs, Stage
-from jaxdoa.runtime.batching.steps import runner, take_step
+from jaxdoa.runtime.batching.steps import runner
 from jaxdoa.runtime.cache import Program, Types, program, types_of
 from jaxdoa.runtime.settings import Settings
 
@@ -26,12 +26,13 @@ class ChunkPrograms:
     """
 
     def __init__(self, node: Node, width: int, types: Types, settings: Settings) -> None:
-        self._node = node
+        self._node, self._width = node, width
         self._programs: list[Program] = []
+        work = "chunk" if width else "small trial" if node.footprint.is_small else "trial"
 
         def prepare(node: Node, *arguments: Leaves) -> Outputs:
             """Find a step's program, or start to compile it while the next one is traced."""
-            given = _compute, (node, width), types_of(*arguments), bool(width), settings
+            given = _compute, (node, width), types_of(*arguments), work, settings
             self._programs.append(_with_runner(None, program, *given))
             return self._programs[-1].shapes
 
@@ -56,8 +57,15 @@ class ChunkPrograms:
         node = self._node
         if not isinstance(node, Stage) or node.knows_results or node.footprint.cpu_width:
             return whole(node, shared, trials)
-        given = node.shared.unflatten(shared), node.trials.unflatten(trials), *node.options
-        return Outputs(_with_runner(step, take_step, node.function, *given), [])
+
+        def run(function: Any, *given: Any) -> Any:
+            # One trial takes no longer than a call does, so only the stage itself is split.
+            if hasattr(function, "is_in_steps") and (self._width or function is node.function):
+                return function(*given[:2], *given[2])
+            return step(function, *given)
+
+        given = node.shared.unflatten(shared), node.trials.unflatten(trials), node.options
+        return Outputs(_with_runner(run, run, node.function, *given), [])
 
 
 programs_for = functools.lru_cache(_MAX_NODES)(ChunkPrograms)

@@ -23,7 +23,7 @@ def in_steps(function: Function) -> Function:
 
 def take_step(function: Callable[..., Any], shared: Any, trials: Any, *options: Any) -> Any:
     """Call a function of a stage's form, as a step."""
-    run = None if hasattr(function, "is_in_steps") else runner.get()
+    run = runner.get()
     return run(function, shared, trials, options) if run else function(shared, trials, *options)
 
 
