@@ -3,6 +3,7 @@
 import argparse
 import sys
 
+import jaxdoa
 from bench import (
     accuracy,
     against,
@@ -61,6 +62,7 @@ if chosen[0] == "against":
     sys.exit(not against.run(chosen[1], chosen[2:]))
 if unknown := set(chosen) - set(SECTIONS):
     parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+jaxdoa.disable_cache()  # A first call is timed with its compilation.
 print(describe_device())
 for name in chosen:
     print(f"\n## {name}\n", flush=True)

@@ -15,30 +15,15 @@ from typing import Any
 import numpy as np
 
 from bench.jobs import JOBS
-from bench.measure import print_table
+from bench.measure import print_table, random_sizes
+from bench.processes import Process, processes
 
 ROOT = Path(__file__).parents[1]
 
 _SLOWER = 1.15
 _ROUNDS = 7
 _SECONDS_A_JOB = 2.0  # After two rounds, no more are begun.
-
-_README = """
-import jax, jaxdoa
-getattr(jaxdoa, "enable_cache", int)()
-array = jaxdoa.ula(8, spacing=0.5)
-scenario = jaxdoa.Scenario(array, [-3, 6], snr=5, noise_power=[1, 1, 1, 1, 1, 20, 30, 50])
-cov = jaxdoa.sample_covariance(jaxdoa.simulate_snapshots(jax.random.key(0), scenario, trials=1000))
-result = jaxdoa.estimate(cov, array, num_sources=2)
-if hasattr(jaxdoa, "assess"):
-    check = jaxdoa.assess(cov, array, result, num_snapshots=500)
-    print(result.angles[0], check.std[0], check.ok.mean())
-"""
-PROCESSES = {
-    "import jaxdoa": ["-c", "import jaxdoa"],
-    "the README's example": ["-c", _README],
-    "jaxdoa reproduce example1": ["-m", "jaxdoa", "reproduce", "example1"],
-}
+_NO_CACHE = {"JAXDOA_CACHE_DIR": "off"}
 
 
 def run(commit: str, words: Sequence[str] = ()) -> bool:
@@ -98,7 +83,7 @@ def _calls(sides: list[dict[str, str]], words: Sequence[str]) -> Iterator[tuple[
         command, pipe = [sys.executable, "-P", ROOT / "bench" / "jobs.py"], subprocess.PIPE
         workers: list[Any] = [
             stack.enter_context(
-                subprocess.Popen(command, env=x, stdin=pipe, stdout=pipe, text=True)
+                subprocess.Popen(command, env=x | _NO_CACHE, stdin=pipe, stdout=pipe, text=True)
             )
             for x in sides
         ]
@@ -111,7 +96,9 @@ def _calls(sides: list[dict[str, str]], words: Sequence[str]) -> Iterator[tuple[
             return np.array(seconds)
 
         for name, (_, _, *sizes) in JOBS.items():
-            for is_jitted, trials in ((bool(x), n) for x in (0, 1) for n in sizes[x]):
+            for is_jitted, least in ((bool(x), n) for x in (0, 1) for n in sizes[x]):
+                # At random, so that no size is worth tuning for.
+                trials = random_sizes(least, least * 3 // 2, 1)[0]
                 if not _is_chosen(label := f"{name}, {trials:,}{' under jit' * is_jitted}", words):
                     continue
                 job = name, trials, is_jitted
@@ -123,20 +110,14 @@ def _calls(sides: list[dict[str, str]], words: Sequence[str]) -> Iterator[tuple[
 
 def _processes(sides: list[dict[str, str]], words: Sequence[str]) -> Iterator[tuple[str, Any, Any]]:
     """From pressing enter: with an empty cache of programs, and then with what that left."""
-
-    def launch(arguments: list[str], side: dict[str, str]) -> float:
-        with tempfile.TemporaryDirectory() as folder:  # Results that are there are not made again.
-            start = time.perf_counter()
-            command = [sys.executable, *arguments]
-            subprocess.run(command, cwd=folder, env=side, capture_output=True, check=True)
-            return time.perf_counter() - start
-
-    for name, arguments in PROCESSES.items():
+    folder = Path(sides[0]["JAXDOA_CACHE_DIR"]).parents[1]
+    for side in sides:  # For the bytecode.
+        Process(["-c", "import jaxdoa.cli, jaxdoa.plot, scipy.linalg"]).seconds(side)
+    for index, (name, process) in enumerate(processes(folder)):
         if _is_chosen(name, words):
-            own = [x | {"JAXDOA_CACHE_DIR": f"{x['JAXDOA_CACHE_DIR']} {name}"} for x in sides]
+            own = [x | {"JAXDOA_CACHE_DIR": f"{x['JAXDOA_CACHE_DIR']} {index}"} for x in sides]
 
-            def both(arguments: list[str] = arguments, own: Any = own) -> np.ndarray:
-                return np.array([launch(arguments, side) for side in own])
+            def both(process: Process = process, own: Any = own) -> np.ndarray:
+                return np.array([process.seconds(side) for side in own])
 
-            both(["-c", "import jaxdoa.cli, jaxdoa.plot"])  # For the bytecode.
-            yield name, both(), _in_turns(both)
+            yield name, both(), both()

@@ -75,10 +75,10 @@ def _sweep(given: Any) -> Any:
     return jaxdoa.sweep(EXAMPLE, "snr", [0, 10], methods, len(given[1]), progress=False).rows
 
 
-# The function, its input for a number of trials, and those numbers without `jit` and with it.
-# Sizes are few where a release compiles for each.
+# The function, its input for a number of trials, and the least such numbers without `jit` and with
+# it. Sizes are few where a release compiles for each.
 JOBS: dict[str, tuple[Callable[[Any], Any], Callable[[int], Any], list[int], list[int]]] = {
-    "phase2": (_estimate(), _covariances, [1, 10, 37, 100, 1000, 100_000], [1, 10_000]),
+    "phase2": (_estimate(), _covariances, [1, 6, 40, 250, 1000, 100_000], [1, 10_000]),
     "its gradient": (jax.grad(lambda x: _estimate()(x).angles.sum()), _covariances, [], [1000]),
     "root-MUSIC": (_estimate("music", "root"), _covariances, [1000], []),
     "imlse": (_estimate("imlse"), _covariances, [1000], []),

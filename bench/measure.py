@@ -74,6 +74,12 @@ def race(entries: dict[Any, Entry], seconds: float = 3.0) -> dict[Any, float]:
     return {name: 1e6 * float(np.median(times[name])) / entries[name].trials for name in entries}
 
 
+def random_sizes(least: int, most: int, count: int) -> list[int]:
+    """One from each of ``count`` equal parts of that range's logarithm. They differ in each run."""
+    shares = (np.arange(count) + np.random.default_rng().random(count)) / count
+    return [round(least * (most / least) ** share) for share in shares]
+
+
 def line_scenario(size: int, count: int) -> jaxdoa.Scenario:
     """A ULA with noise powers from 1 to 30, and sources spread over ±50 degrees."""
     angles = np.linspace(-50, 50, count + 2)[1:-1] + 1.3

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdoa.linalg import target
 from jaxdoa.linalg.small import scaled
 
 # In single and in double precision, so many terms leave less than an epsilon on the reduced range.
 _SINE_TERMS, _ARCTANGENT_TERMS = (7, 11), (9, 20)
+_FEW = 64  # Values, which the CPU's own functions soon get through. A series is slow to compile.
 
 
 @jax.custom_jvp
@@ -22,6 +24,8 @@ def phasor(turns: Array) -> Array:
     halves = lax.round(2 * turns, lax.RoundingMethod.TO_NEAREST_EVEN)
     angle = math.pi * (2 * turns - halves)
     sign = 1 - 2 * (halves - 2 * jnp.floor(halves / 2))
+    if _is_few(turns):
+        return lax.complex(sign * jnp.cos(angle), sign * jnp.sin(angle))
     square = angle * angle
     cosine, sine = jnp.zeros_like(angle), jnp.zeros_like(angle)
     for term in reversed(range(_SINE_TERMS[turns.dtype == jnp.float64])):
@@ -38,6 +42,8 @@ def _phasor_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 
 def phase(real: Array, imag: Array) -> Array:
     """`arctan2(imag, real)`, by a series that vectorises. Not for differentiation."""
+    if _is_few(real):
+        return jnp.arctan2(imag, real)
     near, far = jnp.minimum(abs(real), abs(imag)), jnp.maximum(abs(real), abs(imag))
     is_steep = near > math.tan(math.pi / 8) * far  # Then measure from the diagonal.
     ratio = jnp.where(is_steep, near - far, near) / (jnp.where(is_steep, near + far, far) + 1e-30)
@@ -48,3 +54,7 @@ def phase(real: Array, imag: Array) -> Array:
     angle = jnp.where(abs(imag) > abs(real), math.pi / 2 - angle, angle)
     angle = jnp.where(real < 0, math.pi - angle, angle)
     return jnp.where(imag < 0, -angle, angle)
+
+
+def _is_few(values: Array) -> bool:
+    return target.platform() == "cpu" and target.nominal(values.size) <= _FEW

@@ -28,16 +28,18 @@ from jaxdoa.runtime.store import Store, default_folder
 
 Types = tuple[tuple[tuple[tuple[int, ...], Any], ...], ...]  # Lists of shapes and dtypes.
 
+_SKIPPED = "xla_disable_hlo_passes"
+_MORE_KERNELS = "tree_reduction_rewriter"  # It makes two of every sum, for a speed that ours lack.
 # XLA's options, by the size of a program's work.
 OPTIONS: dict[str, dict[str, Any]] = {
     # It takes little longer than its call does, even unoptimised.
-    "small trial": {"xla_backend_optimization_level": 0},
+    "small trial": {"xla_backend_optimization_level": 0, _SKIPPED: _MORE_KERNELS},
     # The higher levels take a fifth longer over these kernels, and make them no faster.
-    "trial": {"xla_backend_optimization_level": 1},
+    "trial": {"xla_backend_optimization_level": 1, _SKIPPED: _MORE_KERNELS},
     # It has one core, since other chunks have the rest, and trials to fill the widest registers.
     "chunk": {
         "xla_backend_optimization_level": 1,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        _SKIPPED: f"{_MORE_KERNELS},cpu-parallel-task-assigner",
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_cpu_prefer_vector_width": 512,
     },

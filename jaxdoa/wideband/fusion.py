@@ -6,7 +6,9 @@ and the sum has a false maximum wherever two needles meet; with it, bins that di
 hundredths of a beamwidth add up. The root widens their skirts, for rooms that scatter them further.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.small import abs2, ranks, scaled, take_ranked, total, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.steps import in_steps, take_step
 from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.charts import Chart, Sphere, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
@@ -129,7 +132,7 @@ class FusedNull(NamedTuple):
 
 def fuse(per_bin: BinSubspaces, plan: Search, num_sources: int) -> Fused:
     """Search bins that start with any batch axes."""
-    elements = max(math.prod(per_bin.subspace.basis.shape[-3:]), math.prod(plan.space.counts))
+    elements = math.prod(per_bin.subspace.basis.shape[-3:]) * math.prod(plan.space.counts)
     footprint, batch_shape = Footprint(elements, cpu_width=1), per_bin.weights.shape[:-1]
     return map_trials(
         _fuse_each, plan[1:], per_bin, batch_shape, footprint, plan.space, num_sources
@@ -160,28 +163,55 @@ def _null_of(response: Response, per_bin: BinSubspaces) -> FusedNull:
     return FusedNull(response, per_bin._replace(subspace=subspace, weights=shares))
 
 
+@in_steps
 def _fuse_each(
     shared: tuple[Response, Extent], per_bin: BinSubspaces, space: Space, count: int
 ) -> Fused:
-    real = per_bin.subspace.weights.dtype
-    mesh = build_mesh(space, *shared, real)
-    per_bin = BinSubspaces(per_bin.subspace, *(part.astype(real) for part in per_bin[1:]))
-    return trials_last(lax.map(lambda one: _fuse(mesh, one, count), trials_first(per_bin)))
+    """No other stage shares these steps, but each is compiled while the next is traced."""
+    per_bin, starts = take_step(_starts, shared, per_bin, space, count)
+    found = take_step(_polished, shared, (per_bin, starts), space)
+    return take_step(_judged, shared, (per_bin, found), space, count)
 
 
-def _fuse(mesh: Mesh, per_bin: BinSubspaces, count: int) -> Fused:
+def _for_each_recording(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a function of a mesh and one recording, whose bins take the trials' axis, into a step."""
+
+    @functools.wraps(function)
+    def mapped(shared: tuple[Response, Extent], trials: Any, space: Space, *options: Any) -> Any:
+        real = jnp.finfo(jax.tree.leaves(trials)[0].dtype).dtype
+        mesh = build_mesh(space, *shared, real)
+        return trials_last(lax.map(lambda x: function(mesh, x, *options), trials_first(trials)))
+
+    return mapped
+
+
+@_for_each_recording
+def _starts(mesh: Mesh, per_bin: BinSubspaces, count: int) -> tuple[BinSubspaces, Any]:
+    """The bins as `FusedNull` takes them; and the grid's lowest minima, with which exist."""
+    per_bin = BinSubspaces(per_bin.subspace, *(x.astype(mesh.step.dtype) for x in per_bin[1:]))
     null = _null_of(mesh.response, per_bin)
-    frozen_mesh, frozen = lax.stop_gradient((mesh, null))
-    minima = local_minima(frozen_mesh, frozen.sample(frozen_mesh.directions))
-    starts, exists, _ = lowest_points(frozen_mesh, minima, 2 * count + 2)
-    found = polish(frozen_mesh, frozen, starts, exists)
-    best = merge(
-        frozen_mesh,
-        null.noise_dimension,
-        Minima.none(len(starts), 2 * count + 2, starts),
-        found,
-        can_alias=False,
-    )
+    mesh, frozen = lax.stop_gradient((mesh, null))
+    minima = local_minima(mesh, frozen.sample(mesh.directions))
+    return null.per_bin, lowest_points(mesh, minima, 2 * count + 2)[:2]
+
+
+@_for_each_recording
+def _polished(mesh: Mesh, given: tuple[BinSubspaces, Any]) -> Minima:
+    mesh, (per_bin, starts) = lax.stop_gradient((mesh, given))
+    return polish(mesh, _null_at(mesh, per_bin), *starts)
+
+
+def _null_at(mesh: Mesh, per_bin: BinSubspaces) -> FusedNull:
+    assert isinstance(mesh.response, PlaneWaves)
+    return FusedNull(mesh.response, per_bin)
+
+
+@_for_each_recording
+def _judged(mesh: Mesh, given: tuple[BinSubspaces, Minima], count: int) -> Fused:
+    null = _null_at(mesh, given[0])
+    frozen_mesh, frozen, found = lax.stop_gradient((mesh, null, given[1]))
+    empty = Minima.none(*found.points.shape[:2], found.rows)
+    best = merge(frozen_mesh, null.noise_dimension, empty, found, can_alias=False)
     best = _echoes_last(frozen_mesh.chart, best)
     each = frozen.expand_bins(frozen_mesh.chart, best.points)
     status = _status(frozen_mesh, frozen, best, each.null_value, count)

@@ -55,7 +55,11 @@ class ChunkPrograms:
 
     def _through_steps(self, whole: Any, step: Any, shared: Leaves, trials: Leaves) -> Outputs:
         node = self._node
-        if not isinstance(node, Stage) or node.knows_results or node.footprint.cpu_width:
+        if (
+            not isinstance(node, Stage)
+            or node.knows_results
+            or (self._width and node.footprint.cpu_width)
+        ):
             return whole(node, shared, trials)
 
         def run(function: Any, *given: Any) -> Any:
