@@ -1,4 +1,4 @@
-"""What people wait for from pressing enter. Only public names are used, so any release can run it."""
+"""What people wait for from pressing enter. It uses public names, so any release can run it."""
 
 import subprocess
 import sys
@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
-from bench import rooms
+import jaxdoa
 from bench.measure import random_sizes
+from tests import captures
 
 _SCENES = {
     "Example 1": "jaxdoa.ula(8), [-3, 6], noise_power=[1, 1, 1, 1, 1, 20, 30, 50]",
@@ -82,10 +83,11 @@ def processes(folder: Path) -> Iterator[tuple[str, Process]]:
     yield "the README's example", Process(["-c", _README])
     yield "`jaxdoa reproduce example1`", Process(["-m", "jaxdoa", "reproduce", "example1"])
 
-    room = rooms.simulate(np.random.default_rng(0), 4, 2, 0.3)
+    microphones = jaxdoa.uca(4, 0.04).positions
+    samples = captures.sound(microphones, [[40, 20], [200, 35]], 5, 16_000)
     sound, positions = folder / "talkers.wav", folder / "positions.csv"
-    soundfile.write(sound, room.samples.T / abs(room.samples).max(), rooms.RATE)
-    np.savetxt(positions, room.positions)
+    soundfile.write(sound, samples.T / abs(samples).max(), 16_000)
+    np.savetxt(positions, microphones)
     command = ["-m", "jaxdoa", "estimate", "--positions", str(positions), "--sources", "2"]
     yield "`jaxdoa estimate` on four microphones", Process([*command, str(sound)])
     live = [*command, "-", "--json-lines", "--window", "0.25"]

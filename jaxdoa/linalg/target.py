@@ -13,14 +13,14 @@ EIGENSOLVERS = ("auto", "platform")
 
 MIN_WIDTH = 16  # Fewer trials do not fill the vector registers.
 
-_MOST_ALONE = 3  # Trials that take less time one by one than in a chunk.
+_MOST_ALONE = 2  # Trials that take less time one by one than in a chunk.
 _NARROW_CHUNKS = 4  # Calling more than these takes longer than padding a wider one.
 _CPU_WIDTH = 200  # Wider chunks hold more, and save no more of a call's overhead.
 _HOST_WIDTH = 528  # An odd number of the widest registers. Two hold a block of a sweep.
 _WIDE_ELEMENTS = 60_000  # What stays in a core's second cache.
 _MOST_LOOPED = 128  # A wider chunk is worth a call of its own.
 _CACHED_ELEMENTS = 2**15  # Of a chunk's most used arrays, so that they stay in a core's cache.
-_SMALL_ELEMENTS = 2**11
+_SMALL_ELEMENTS = 2**13  # Unoptimised, such a trial still takes only about a millisecond.
 _LANE_ELEMENTS = 2**12  # A larger trial fills the registers by itself.
 # A TPU does best while a chunk stays in its vector memory; a GPU, with the fewest launches.
 _CHUNK_ELEMENTS = {"cpu": 2**22, "tpu": 3 * 2**20, "gpu": 2**26}
@@ -39,7 +39,7 @@ class Footprint(NamedTuple):
 
     @property
     def is_small(self) -> bool:
-        """Whether one trial's arithmetic takes about as long as a call from Python, or less."""
+        """Whether a program for one trial takes far longer to optimise than it ever will to run."""
         return not self.cpu_width and max(self.hot, self.peak) <= _SMALL_ELEMENTS
 
     def most_trials(self, platform: str) -> int:

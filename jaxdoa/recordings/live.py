@@ -14,6 +14,8 @@ from jaxdoa.recordings.recording import Recording
 from jaxdoa.recordings.timeline import Timeline
 from jaxdoa.recordings.verdicts import fallback_counts
 from jaxdoa.recordings.windows import Cut, least_window, stream_windows
+from jaxdoa.runtime.settings import current_settings
+from jaxdoa.runtime.threads import in_threads
 
 _BLOCK_VALUES = 2**17  # Each pass over a block then finds it in the processor's cache.
 _MAX_WINDOW_VALUES = 2**27  # A gigabyte of complex samples.
@@ -56,8 +58,8 @@ def rehearse(inputs: Inputs, options: Options) -> None:
     counts = range(1, most_countable(size) + 1)
     if options.num_sources is None:
         analyser.count_sources(summary, [])
-    for count in fallback_counts(options.num_sources) if options.num_sources else counts:
-        analyser.analyse([summary], [[]], count)
+    tried = fallback_counts(options.num_sources) if options.num_sources else counts
+    in_threads(lambda count: analyser.analyse([summary], [[]], count), tried, current_settings())
 
 
 def _gathered(pieces: Iterator[Piece], cut: Cut) -> Iterator[_Held]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdoa.arrays.responses import PlaneWaves, Response
 from jaxdoa.checks import one_of
-from jaxdoa.linalg.fusion import in_one_call
+from jaxdoa.linalg.fusion import in_one_call, is_on_lanes
 from jaxdoa.linalg.small import epsilon, ranks, take_ranked
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.runtime.batching.trials import Next, map_trials
@@ -32,6 +32,7 @@ SEARCHES = ("grid", *_ALGEBRAIC)
 SUBSPACE_OF_FIT = operator.attrgetter("subspace")  # Made once, since it is part of a key.
 
 _SMALL_SEARCH = 2**13  # Points times sensors squared. A larger one needs a library's product.
+_SMALL_SEARCH_ALONE = 2**17  # For one trial that product is with a vector, which needs none.
 _ROUNDING = 16  # Machine epsilons, that a point can move on its way to degrees and back.
 
 
@@ -111,9 +112,12 @@ def _locate(
     search: str,
     is_orthonormal: bool,
 ) -> Peaks:
+    size, most = math.prod(space.counts) * len(subspace.basis) ** 2, _SMALL_SEARCH
+    if search == "grid" and not is_on_lanes(len(subspace.status)):
+        # A ULA's shortcuts would take longer to compile than they could ever save a few trials.
+        space, most = space._replace(is_uniform=False), _SMALL_SEARCH_ALONE
     locate = functools.partial(_located, space, search, is_orthonormal)
-    size = math.prod(space.counts) * len(subspace.basis) ** 2
-    if search == "grid" and isinstance(shared[0], PlaneWaves) and size <= _SMALL_SEARCH:
+    if search == "grid" and isinstance(shared[0], PlaneWaves) and size <= most:
         return in_one_call(locate, shared, subspace)
     return locate(shared, subspace)
 

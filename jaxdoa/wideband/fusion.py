@@ -174,7 +174,7 @@ def _fuse_each(
 
 
 def _for_each_recording(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Turn a function of a mesh and one recording, whose bins take the trials' axis, into a step."""
+    """Make a step of a function of a mesh and one recording, whose bins serve as trials."""
 
     @functools.wraps(function)
     def mapped(shared: tuple[Response, Extent], trials: Any, space: Space, *options: Any) -> Any:
@@ -302,7 +302,7 @@ def _variances(null: FusedNull, each: Expansion) -> Array:
 
     band = jnp.floor(_BANDS * (jnp.cumsum(per_bin.weights) - per_bin.weights / 2))
     is_in_band = (band[None] == np.arange(_BANDS)[:, None]).astype(pull.dtype)
-    slopes = jnp.einsum("klf,bf->klb", pull[None] * each.slope, is_in_band, precision="highest")
+    slopes = ((pull[None] * each.slope)[:, :, None] * is_in_band[None, None]).sum(-1)
     shown = (slopes[:, None] * slopes[None]).sum(-1) * _BANDS / (_BANDS - 1)
 
     def through_curvature(scatter: Array) -> Array:
