@@ -140,7 +140,7 @@ def uninitialized(shape: tuple[int, ...], dtype: Any) -> Array:
 # Caches.
 
 
-class _PlainContext:
+class PlainContext:
     """`jax.make_user_context`'s interface, though JAX's caches of traces do not see this one."""
 
     def __init__(self, default: Any) -> None:
@@ -148,10 +148,12 @@ class _PlainContext:
 
     @property
     def value(self) -> Any:
+        """As the innermost ``with`` has set it."""
         return self._variable.get()
 
     @contextlib.contextmanager
     def __call__(self, value: Any) -> Iterator[None]:
+        """Set it for a while."""
         token = self._variable.set(value)
         try:
             yield
@@ -161,7 +163,7 @@ class _PlainContext:
 
 def trace_context(default: Any) -> Any:
     """A value for each thread, on which JAX keys its traces: ``with context(value)`` sets it."""
-    return getattr(jax, "make_user_context", _PlainContext)(default)
+    return getattr(jax, "make_user_context", PlainContext)(default)
 
 
 def clear_with_jax(cache: Any, name: str) -> None:

@@ -1,18 +1,18 @@
 """Parts of a stage that a CPU compiles apart, so that every stage which needs one shares it.
 
 A stage that is `in_steps` only hands values from one `step` to the next. Traced, it is a function
-like any other. But `host` runs it in Python for each chunk, and each step is then a program's call.
+like any other; but `programs` makes a program of each step.
 """
 
-import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from jaxdoa.runtime.unstable import PlainContext
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# While `host` runs a stage, this takes the arguments of `take_step`.
-runner: contextvars.ContextVar[Any] = contextvars.ContextVar("runner", default=None)
+taking_steps = PlainContext(None)  # What stands in for `take_step`, if anything.
 
 
 def in_steps(function: Function) -> Function:
@@ -23,8 +23,9 @@ def in_steps(function: Function) -> Function:
 
 def take_step(function: Callable[..., Any], shared: Any, trials: Any, *options: Any) -> Any:
     """Call a function of a stage's form, as a step."""
-    run = runner.get()
-    return run(function, shared, trials, options) if run else function(shared, trials, *options)
+    if stand_in := taking_steps.value:
+        return stand_in(function, shared, trials, *options)
+    return function(shared, trials, *options)
 
 
 def step(function: Function) -> Function:
