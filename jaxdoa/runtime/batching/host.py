@@ -61,22 +61,21 @@ def _over_chunks(
     """The results' memory is handed to JAX while the first chunk runs, and is filled afterwards."""
     batch_shape, count = trials[0].shape[:rank], math.prod(trials[0].shape[:rank])
     width = node.footprint.host_width(count)
-    size, axis = width or 1, 0 if node.footprint.cpu_width else -1
+    size, is_last = width or 1, width and not node.footprint.cpu_width
 
-    def laid_out(chunk: np.ndarray) -> np.ndarray:
-        """A view of trials that come first, as the programs have them."""
-        return (
-            (chunk.transpose(*range(1, chunk.ndim), 0) if axis else chunk)
-            if width
-            else chunk[0, ...]
-        )
+    def chunk_of(leaf: np.ndarray, start: int) -> np.ndarray:
+        """A view, laid out as the programs have it."""
+        if not width:
+            return leaf[start, ...]
+        chunk = leaf[start : start + width]
+        return chunk.transpose(*range(1, leaf.ndim), 0) if is_last else chunk
 
     flat = [np.asarray(leaf).reshape(count, *leaf.shape[rank:]) for leaf in trials]
-    like = [laid_out(np.empty((size, *leaf.shape[1:]), leaf.dtype)) for leaf in flat]
+    like = [chunk_of(np.empty((size, *leaf.shape[1:]), leaf.dtype), 0) for leaf in flat]
     programs = programs_for(node, width, types_of(shared, like), settings)
     shapes, structure = jax.tree.flatten(programs.shapes.each)
-    own = slice(None) if not width else slice(-1) if axis else slice(1, None)
-    results = [_aligned_empty(batch_shape + x.shape[own], x.dtype) for x in shapes]
+    own_axes = slice(-1) if is_last else slice(bool(width), None)
+    results = [_aligned_empty(batch_shape + x.shape[own_axes], x.dtype) for x in shapes]
     rows = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in results]
     sums: dict[int, Leaves] = {}
     views: list[Any] = []
@@ -84,20 +83,23 @@ def _over_chunks(
     # Near the end, a thread that took two chunks at once would leave another idle.
     near_end = count - 2 * threads.num_threads() * size
 
+    def begin(start: int) -> Outputs:
+        if start + size <= count:
+            return programs(shared, [chunk_of(leaf, start) for leaf in flat])
+        filled = padded(node, [leaf[start:] for leaf in flat], size)
+        return programs(shared, [chunk_of(leaf, 0) for leaf in filled])
+
     def end(start: int, running: Outputs) -> None:
-        kept = np.s_[: count - start]
-        for row, leaf in zip(rows, map(np.asarray, tree_leaves(running.each)), strict=True):
-            laid_out(row[start : start + size])[...] = (
-                leaf[(..., kept) if axis else kept] if width else leaf
-            )
+        kept = np.s_[..., : count - start] if is_last else np.s_[: count - start] if width else ...
+        for row, leaf in zip(rows, tree_leaves(running.each), strict=True):
+            chunk_of(row, start)[...] = np.asarray(leaf)[kept]
         sums[start] = running.summed
 
     def work(queue: Iterator[int], is_caller: bool) -> None:
         with contextlib.nullcontext() if is_caller else unchecked():
             begun: list[tuple[int, Outputs]] = []
             for start in queue:
-                chunk = padded(node, [leaf[start : start + size] for leaf in flat], size)
-                begun.append((start, programs(shared, list(map(laid_out, chunk)))))
+                begun.append((start, begin(start)))
                 if is_caller and not views and not stays_in_numpy:
                     views.extend(jax.device_put(results, may_alias=True))
                 while len(begun) > (start < near_end):
