@@ -4,7 +4,7 @@ The names here, and those in ``__all__`` of `jaxdoa.experiments`, `jaxdoa.io` an
 are the public interface. Everything else may change.
 """
 
-from jaxdoa.runtime import provenance  # First, so that it knows when the import began.
+from jaxdoa import provenance  # First, so that it knows when the import began.
 
 # isort: split
 from jaxdoa import aliases, experiments, io, serialization

@@ -35,7 +35,7 @@ from jaxdoa.checks import (
 )
 from jaxdoa.likelihood.model import batch_shape
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.runtime.batching.steps import in_steps, step
+from jaxdoa.runtime.batching.stage import in_steps, step
 from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
 from jaxdoa.search.forms import locate_nulls
 from jaxdoa.search.peaks import Peaks, check_search, locate

@@ -7,7 +7,7 @@ import jax
 import pytest
 
 from jaxdoa.cli import main
-from jaxdoa.runtime import cache
+from jaxdoa.linalg.target import Footprint
 
 # A silent broadcast between a batch axis and a sensor axis is this library's likeliest slip.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -15,8 +15,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # What runs once, or on one trial, is not worth LLVM's time. The programs that work across trials
 # are compiled as users get them.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-cache._ON_ONE_CORE |= cache._OPTIONS
-cache._OPTIONS.clear()
+_users_options = Footprint.host_options
+Footprint.host_options = lambda self, width: _users_options(self if width else Footprint(1), width)
 
 # Tracing makes so many objects that collecting them at the usual rate takes a tenth of the time.
 gc.set_threshold(100_000)

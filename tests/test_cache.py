@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import jaxdoa
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.runtime import cache, store
+from jaxdoa.runtime.batching.programs import programs_for
 from jaxdoa.runtime.batching.trials import map_trials
 
 PROGRAM = """
@@ -31,11 +33,18 @@ def double(values):
     return [2 * values[0]]
 
 
+def wait_for_writers():
+    for thread in threading.enumerate():
+        if thread.name.endswith("(_compile)"):
+            thread.join()
+
+
 def run_in(folder):
     """The result, and whether it had to be compiled."""
     said = []
     with cache.caching(folder, lambda: said.append(True)):
-        program = cache.Program(double, (), ((((3,), np.dtype("float32")),),))
+        program = cache.Program(double, (), ((((3,), np.dtype("float32")),),), ())
+    wait_for_writers()
     return program.wait()([np.arange(3, dtype="float32")])[0].tolist(), bool(said)
 
 
@@ -110,8 +119,9 @@ def test_a_flag_that_nobody_has_heard_of_is_in_every_key(tmp_path, monkeypatch):
         monkeypatch.setattr(type(jax.config), "values", values)
         with cache.caching(tmp_path, lambda: compiled.append(True)):
             assert map_trials(flagged, None, np.float32(1), (), Footprint(1)) == factor
+        wait_for_writers()
         if len(compiled) == 2:  # From here on, the disk answers.
-            cache._program.cache_clear()
+            programs_for.cache_clear()
     assert len(compiled) == len(list(tmp_path.iterdir())) == 2
 
 
@@ -135,7 +145,7 @@ def test_the_oldest_entries_go_and_other_files_stay(tmp_path, monkeypatch):
 
 EDITED = """
 import importlib, pathlib, sys, jaxdoa
-from jaxdoa.runtime import provenance
+from jaxdoa import provenance
 before = provenance.loaded_code()
 if "edit" in sys.argv:
     with pathlib.Path("jaxdoa/covariance.py").open("a") as file:

@@ -181,7 +181,7 @@ LENGTHY = {name for name in ROWS if name.startswith(("estimate", "find_"))} - {"
 LENGTHY |= {"refine", "music_variance", "crb", "assess", "Manifold"}
 ZERO_BY_DESIGN = {"assess", "count_sources"}
 # These take no array, or read files, or check their own progress in Python.
-OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "sweep", "estimate_recording"}
+OUTSIDE_JAX = {"nested", "coprime", "enable_cache", "disable_cache", "sweep", "estimate_recording"}
 OUTSIDE_JAX |= {"calibrate_recording", "stream_bearings", "time_methods"}
 OUTSIDE_JAX |= {"clip_trial_gradients"}  # Its gradient is not the true one, by design.
 OUTSIDE_JAX |= {"angle_errors", "calibrate", "place_sensors", "train_correction"}

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdoa.files.atomic import write_atomically
 from jaxdoa.files.output import as_utc, printable, to_csv, to_json, to_table
 from jaxdoa.methods.table import METHODS
 from jaxdoa.recordings.bearings import Bearings
-from jaxdoa.runtime.store import write_atomically
 from jaxdoa.status import Status
 
 

@@ -9,13 +9,13 @@ import jax
 from jaxdoa.checks import whole_number
 from jaxdoa.cli import devices
 from jaxdoa.cli.sweep import present
+from jaxdoa.files.atomic import write_atomically
 from jaxdoa.files.output import printable, to_csv, to_json, to_table
 from jaxdoa.linalg.target import EIGENSOLVERS
 from jaxdoa.montecarlo import paper
 from jaxdoa.montecarlo.results import FORMAT_VERSION, library_versions
 from jaxdoa.montecarlo.sweeps import sweep
 from jaxdoa.montecarlo.timings import time_methods
-from jaxdoa.runtime.store import write_atomically
 from jaxdoa.timing import describe_device
 
 _EXAMPLES = {

@@ -6,12 +6,12 @@ from pathlib import Path
 import jax
 
 from jaxdoa.cli import devices
+from jaxdoa.files.atomic import write_atomically
 from jaxdoa.files.output import printable, to_csv, to_table
 from jaxdoa.montecarlo.results import SweepResult
 from jaxdoa.montecarlo.scenario_file import load_sweep
 from jaxdoa.montecarlo.sweeps import sweep
 from jaxdoa.montecarlo.timings import time_methods
-from jaxdoa.runtime.store import write_atomically
 from jaxdoa.timing import describe_device
 
 _MAX_TIMED_TRIALS = 5000  # As in Table I. They are held in memory at once.

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from jaxdoa.files import geometry_xml
+from jaxdoa.files.atomic import write_atomically
 from jaxdoa.files.output import to_csv
 from jaxdoa.files.phasors import Phasors, cartesian, polar
 from jaxdoa.files.rows import Wanted, rows_for
 from jaxdoa.files.table import Column, Table, quoted, read_table
 from jaxdoa.files.text import read_text
-from jaxdoa.runtime.store import write_atomically
 
 _RELEVANT = ("real", "imag", "gain", "phase", "angle", "phi", "delay", "polarity", "frequency")
 

@@ -236,7 +236,7 @@ def _frame_in_degrees(response: Response, angles: Array, num_angles: int) -> Fra
 
     units = [jnp.zeros_like(angles).at[:, axis].set(1) for axis in range(num_angles)]
     tangents = jnp.stack([jax.jvp(direction, (angles,), (unit,))[1] for unit in units])
-    return Frame(*fusion_barrier((direction(angles), tangents)), None)
+    return fusion_barrier(Frame(direction(angles), tangents, None))
 
 
 def _is_possible(model: Model, kind: str) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdoa.likelihood.descent import Guess
 from jaxdoa.likelihood.information import source_filters
 from jaxdoa.likelihood.scoring import Problem, whitened_model
+from jaxdoa.linalg.fusion import barrier_on_cpu
 from jaxdoa.linalg.small import (
     abs2,
     adjoint,
@@ -76,8 +77,9 @@ def relocate(problem: Problem, guess: Guess, source: Array) -> tuple[Guess, Arra
     ratio, gain = ratios.max(0), jnp.take_along_axis(gains, index[None], 0, mode="clip")[0]
 
     point = jnp.where(is_moved[None], guess.points, 0).sum(1)
-    own = scaled(mesh.response.vectors(mesh.chart.frame(point).direction), weights)
-    own_gain, own_output = (total((own.conj() * matvec(form, own)).real) for form in forms)
+    own = barrier_on_cpu(scaled(mesh.response.vectors(mesh.chart.frame(point).direction), weights))
+    beams = [total((own.conj() * matvec(form, own)).real) for form in forms]
+    own_gain, own_output = barrier_on_cpu(beams)
     stays = is_moved.any() & (own_output > ratio * own_gain) & (own_gain > gains.min(0))
     point = jnp.where(stays[None], point, mesh.points.at[:, index].get(mode="clip"))
     gain = jnp.where(stays, own_gain, gain)

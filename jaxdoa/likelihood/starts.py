@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxdoa.likelihood.descent import Guess, least_log_noise
 from jaxdoa.likelihood.scoring import Problem
-from jaxdoa.linalg.fusion import repeat
+from jaxdoa.linalg.fusion import barrier_on_cpu, repeat
 from jaxdoa.linalg.small import (
     abs2,
     adjoint,
@@ -121,9 +121,10 @@ def guess_at(
     if correlated:
         return Guess(points, jnp.zeros_like(points[0, :0]), log_noise, log_gains)
     whitened, weights = whiten(cov, jnp.exp(log_noise))
-    steering = scaled(mesh.response.vectors(mesh.chart.frame(points).direction), weights[:, None])
-    gain = total(abs2(steering)) + 1e-30
-    steering = scaled(steering, lax.rsqrt(gain)[None])
+    vectors = mesh.response.vectors(mesh.chart.frame(points).direction)
+    steering = barrier_on_cpu(scaled(vectors, weights[:, None]))
+    gain = barrier_on_cpu(total(abs2(steering)) + 1e-30)
+    steering = barrier_on_cpu(scaled(steering, lax.rsqrt(gain)[None]))
     output = total((steering.conj() * matmul(whitened, steering)).real)
     sharing = total(abs2(matmul(adjoint(steering), steering)))
     log_powers = jnp.log(jnp.maximum(output - 1, _LEAST_SNR) / (sharing * gain))

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -20,7 +20,7 @@ _HOST_WIDTH = 528  # An odd number of the widest registers. Two hold a block of 
 _WIDE_ELEMENTS = 60_000  # What stays in a core's second cache.
 _MOST_LOOPED = 128  # A wider chunk is worth a call of its own.
 _CACHED_ELEMENTS = 2**15  # Of a chunk's most used arrays, so that they stay in a core's cache.
-_SMALL_ELEMENTS = 2**13  # Unoptimised, such a trial still takes only about a millisecond.
+_SMALL_ELEMENTS = 2**13  # Unoptimised, one such trial still takes only about a millisecond.
 _LANE_ELEMENTS = 2**12  # A larger trial fills the registers by itself.
 # A TPU does best while a chunk stays in its vector memory; a GPU, with the fewest launches.
 _CHUNK_ELEMENTS = {"cpu": 2**22, "tpu": 3 * 2**20, "gpu": 2**26}
@@ -36,11 +36,6 @@ class Footprint(NamedTuple):
     hot: int  # Those that the inner loops pass over again and again.
     peak: int = 0  # Its largest array, if that is larger.
     cpu_width: int | None = None  # For a function that does not work across the lanes.
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a program for one trial takes far longer to optimise than it ever will to run."""
-        return not self.cpu_width and max(self.hot, self.peak) <= _SMALL_ELEMENTS
 
     def most_trials(self, platform: str) -> int:
         """How many trials fit in the memory that a chunk may take."""
@@ -71,6 +66,21 @@ class Footprint(NamedTuple):
         elif width > 1 and count > _NARROW_CHUNKS * width:  # Too few for a call, so it loops.
             width *= 8
         return min(width, most) if min(width, most) > 1 else 0
+
+    def host_options(self, width: int) -> tuple[tuple[str, Any], ...]:
+        """XLA's options for that program."""
+        # The higher levels take a fifth longer over these kernels, and make them no faster.
+        is_small = not (width or self.cpu_width) and max(self.hot, self.peak) <= _SMALL_ELEMENTS
+        level = "xla_backend_optimization_level", 0 if is_small else 1
+        skipped = "tree_reduction_rewriter"  # It makes two kernels of each sum, and ours are short.
+        if not width:
+            return level, ("xla_disable_hlo_passes", skipped)
+        return (  # A chunk keeps to one core, since other chunks have the rest.
+            level,
+            ("xla_disable_hlo_passes", f"{skipped},cpu-parallel-task-assigner"),
+            ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+            ("xla_cpu_prefer_vector_width", 512),
+        )
 
 
 def nominal(size: int) -> int:

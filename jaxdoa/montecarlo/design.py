@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import json
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -35,6 +36,7 @@ PRECISIONS = ("complex64", "complex128")
 
 # Trials are drawn in blocks, each from its own key. Changing this changes every stored result.
 _BLOCK_SIZE = 1000
+_FEW_SCENES = 32  # One by one, their bounds take a hundredth of the time to compile a chunk's.
 _MAX_CELLS = 5_000_000  # Their tallies take half a gigabyte, in memory and in each checkpoint.
 
 Method = dict[str, Any] | Callable[..., Any]
@@ -149,11 +151,20 @@ class Design:
         snapshots = np.array([[point.num_snapshots] for point in points])
         # With the further axis, M draws of the noise cannot pass for a matrix.
         scenes = angles[:, :, None], sources[:, :, None], noise[:, :, None], snapshots[:, :, None]
+        shape = np.broadcast_shapes(*(part.shape[:2] for part in scenes))
+
+        def bounds_of(*scenes: Any) -> np.ndarray:
+            given: Any = array, *scenes, self.bound, elevation
+            return np.asarray(squared_distances(*given))
+
         with jax.enable_x64(jax.default_backend() != "tpu"):
-            variances = np.array(squared_distances(array, *scenes, self.bound, elevation))
-        return (
-            variances.reshape(*variances.shape[:2], self.scenario.num_sources, -1).sum(-1).mean(-1)
-        )
+            if math.prod(shape) > _FEW_SCENES:
+                variances = bounds_of(*scenes)
+            else:
+                parts = [np.broadcast_to(part, shape + part.shape[2:]) for part in scenes]
+                places = np.ndindex(shape)
+                variances = np.array([bounds_of(*(x[at][None] for x in parts)) for at in places])
+        return variances.reshape(*shape, self.scenario.num_sources, -1).sum(-1).mean(-1)
 
     def angles(self, place: tuple[int, int, int]) -> np.ndarray:
         """The true angles of the block at this place; a row for each trial, if they are random."""

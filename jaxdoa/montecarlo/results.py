@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdoa.files.atomic import write_atomically
 from jaxdoa.files.output import to_csv, to_json
 from jaxdoa.files.text import read_text
 from jaxdoa.montecarlo.design import Design
 from jaxdoa.montecarlo.fingerprints import ARGUMENT, is_whole_in_its_source
 from jaxdoa.montecarlo.statistics import COLUMNS, NAMED_SUMS, Row, make_row
-from jaxdoa.runtime.store import write_atomically
 
 FORMAT_VERSION = 1
 RESULTS, TABLE, CHECKPOINT = "results.json", "results.csv", "checkpoint.json"

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from jaxdoa.files.atomic import write_atomically
 from jaxdoa.files.output import printable
-from jaxdoa.runtime.store import write_atomically
 from jaxdoa.search.region import Region
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.

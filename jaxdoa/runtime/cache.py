@@ -22,35 +22,21 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxdoa.runtime import provenance, unstable
+from jaxdoa import provenance
+from jaxdoa.runtime import unstable
 from jaxdoa.runtime.settings import Settings, current_settings
 from jaxdoa.runtime.store import Store, default_folder
 
 Types = tuple[tuple[tuple[tuple[int, ...], Any], ...], ...]  # Lists of shapes and dtypes.
 
-_SKIPPED = "xla_disable_hlo_passes"
-_MORE_KERNELS = "tree_reduction_rewriter"  # It makes two of every sum, for a speed that ours lack.
-# XLA's options, by the size of a program's work.
-OPTIONS: dict[str, dict[str, Any]] = {
-    # It takes little longer than its call does, even unoptimised.
-    "small trial": {"xla_backend_optimization_level": 0, _SKIPPED: _MORE_KERNELS},
-    # The higher levels take a fifth longer over these kernels, and make them no faster.
-    "trial": {"xla_backend_optimization_level": 1, _SKIPPED: _MORE_KERNELS},
-    # It has one core, since other chunks have the rest, and trials to fill the widest registers.
-    "chunk": {
-        "xla_backend_optimization_level": 1,
-        _SKIPPED: f"{_MORE_KERNELS},cpu-parallel-task-assigner",
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-        "xla_cpu_prefer_vector_width": 512,
-    },
-}
-
 # XLA reads these once, when it starts: perhaps before they are changed, and perhaps after.
 _FIRST_XLA_FLAGS = os.environ.get("XLA_FLAGS")
 _LEAST_SECONDS_TO_KEEP, _JAXS_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs", 1
 _JAXS_FOLDER = "jax_compilation_cache_dir"
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
-_tracing = threading.RLock()
+_tracing, _flag_lock = threading.RLock(), threading.Lock()
+_least_seconds: list[float] = []
 _programs: weakref.WeakValueDictionary[Any, "Program"] = weakref.WeakValueDictionary()
 _store: Store | Literal["default"] | None = "default"
 _announce: Callable[[], object] | None = None
@@ -106,12 +92,11 @@ def caching(folder: Path | None, announce: Callable[[], object]) -> Iterator[Non
 
 
 class Program:
-    """A function compiled for a CPU and for arguments of certain types, or on its way to that."""
+    """``function(*static, *lists)`` for a CPU, with XLA's options: compiled, or on its way."""
 
-    def __init__(self, function: Callable[..., Any], static: Any, types: Types, work: str) -> None:
+    def __init__(self, function: Any, static: Any, types: Types, options: Any) -> None:
         store = Store.open(default_folder(), warns=False) if _store == "default" else _store
-        name = store and _name(function, (*static, OPTIONS[work]), types)
-        self._options = OPTIONS[work]
+        name = store and _name(function, (*static, options), types)
         self._compiled: Future[Any] = Future()
         if store and name and (stored := _load(store.read(name))):
             self.shapes, compiled = stored
@@ -124,29 +109,27 @@ class Program:
         whole.__name__ = "stored_by_jaxdoa" if name else "jaxdoa"  # JAX's cache is keyed on it.
         with (
             jax.disable_jit(False),  # Thousands of tiny steps would take minutes one by one.
-            _without_mesh(),
+            jax.sharding.use_abstract_mesh(_NO_MESH),
             _without_collection(),
             jax.default_device(jax.local_devices(backend="cpu")[0]),
         ):
             lowered = jax.jit(whole).lower(*arguments)
-        self.shapes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info
-        )
+        self.shapes = shapes_of(lowered.out_info)
         # XLA lets go of the interpreter, so the next program can be traced while this compiles.
         try:
-            threading.Thread(target=self._compile, args=(lowered, store, name)).start()
+            threading.Thread(target=self._compile, args=(lowered, options, store, name)).start()
         except RuntimeError:  # Python starts no thread while it shuts down.
-            self._compile(lowered, store, name)
+            self._compile(lowered, options, store, name)
 
     def wait(self) -> Callable[..., Any]:
         """The compiled function."""
         return self._compiled.result()
 
-    def _compile(self, lowered: Any, store: Store | None, name: str | None) -> None:
+    def _compile(self, lowered: Any, options: Any, store: Store | None, name: str | None) -> None:
         try:
             is_kept_twice = name and getattr(jax.config, _JAXS_FOLDER)
-            with _out_of_jaxs_cache if is_kept_twice else contextlib.nullcontext():
-                compiled = unstable.compile_with(lowered, self._options)
+            with _out_of_jaxs_cache() if is_kept_twice else contextlib.nullcontext():
+                compiled = unstable.compile_with(lowered, dict(options))
         except Exception as error:
             self._compiled.set_exception(error)
             return
@@ -157,13 +140,16 @@ class Program:
                 store.write(name, zlib.compress(pickle.dumps(content), 1))
 
 
-def program(
-    function: Callable[..., Any], static: Any, types: Types, work: str, settings: Settings
-) -> Program:
-    """For ``function(*static, *lists)``. Callers share it for as long as any of them holds it."""
-    key = function, static, types, work, settings
+def program(settings: Settings, *described: Any) -> Program:
+    """``Program(*described)``. Callers share it for as long as any of them holds it."""
+    key = settings, *described
     with _tracing:  # Two threads that want one program must not both make it.
-        return _programs.get(key) or _programs.setdefault(key, Program(*key[:-1]))
+        return _programs.get(key) or _programs.setdefault(key, Program(*described))
+
+
+def shapes_of(tree: Any) -> Any:
+    """A new stand-in for each array."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
 
 def types_of(*parts: Any) -> Types:
@@ -171,37 +157,19 @@ def types_of(*parts: Any) -> Types:
     return tuple(tuple([(leaf.shape, leaf.dtype) for leaf in part]) for part in parts)
 
 
-class _OutOfJaxsCache:
-    """Keeps JAX from storing what is compiled meanwhile.
-
-    A copy there would never be read while ours exists, and a program that XLA has loaded from it
-    cannot be stored again. The flag is the whole process's, so the last thread to leave resets it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._threads, self._before = threading.Lock(), 0, None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._threads += 1
-            if (seconds := getattr(jax.config, _LEAST_SECONDS_TO_KEEP, math.inf)) != math.inf:
-                self._before = seconds  # type: ignore[assignment]
-                jax.config.update(_LEAST_SECONDS_TO_KEEP, math.inf)
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._threads -= 1
-            if not self._threads and self._before is not None:
-                if getattr(jax.config, _LEAST_SECONDS_TO_KEEP) == math.inf:  # Or the user set it.
-                    jax.config.update(_LEAST_SECONDS_TO_KEEP, self._before)
-                self._before = None
-
-
-_out_of_jaxs_cache = _OutOfJaxsCache()
-
-
-def _without_mesh() -> Any:
-    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+@contextlib.contextmanager
+def _out_of_jaxs_cache() -> Iterator[None]:
+    """A copy there would never be read, and a program loaded from there cannot be stored again."""
+    with _flag_lock:
+        _least_seconds.append(getattr(jax.config, _LEAST_SECONDS_TO_KEEP))
+        jax.config.update(_LEAST_SECONDS_TO_KEEP, math.inf)
+    try:
+        yield
+    finally:
+        with _flag_lock:  # The flag is the whole process's: the last thread to leave resets it.
+            before = _least_seconds.pop()
+            if getattr(jax.config, _LEAST_SECONDS_TO_KEEP) == math.inf:  # Or the user has set it.
+                jax.config.update(_LEAST_SECONDS_TO_KEEP, before)
 
 
 @contextlib.contextmanager
@@ -216,22 +184,19 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _load(content: bytes | None) -> tuple[Any, Any] | None:
-    if content is None:
-        return None
-    try:
+def _load(content: bytes) -> tuple[Any, Any] | None:
+    with contextlib.suppress(Exception):  # Whatever is wrong with it, compiling again is the cure.
         shapes, stored = pickle.loads(zlib.decompress(content))
         _link_lapack()
         return shapes, unstable.deserialize(stored, jax.local_devices(backend="cpu")[0])
-    except Exception:  # Whatever is wrong with it, compiling again is the cure.
-        return None
+    return None
 
 
 @functools.cache
 def _link_lapack() -> None:
     """JAX finds LAPACK when it first lowers a call to it. Until then, a loaded one would crash."""
     matrix = jax.ShapeDtypeStruct((2, 2), np.float32)
-    with _without_mesh():
+    with jax.sharding.use_abstract_mesh(_NO_MESH):
         jax.jit(jax.lax.linalg.eigh).trace(matrix).lower(lowering_platforms=("cpu",))
 
 

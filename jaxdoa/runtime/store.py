@@ -5,10 +5,11 @@ import hashlib
 import os
 import re
 import sys
-import threading
 import warnings
 from pathlib import Path
 from typing import NamedTuple
+
+from jaxdoa.files.atomic import write_atomically
 
 MAX_BYTES = 2**29
 _MAX_ENTRIES = 4096  # Each is looked at whenever one is written.
@@ -24,19 +25,6 @@ def default_folder() -> Path | None:
     usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
     return Path(base or usual) / "jaxdoa"
-
-
-def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
-    """Write beside the target, then rename: a reader sees the old file or the new one."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.{threading.get_ident()}.tmp")
-    try:
-        with open(scratch, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 class Store(NamedTuple):
@@ -60,17 +48,14 @@ class Store(NamedTuple):
                     )
         return None
 
-    def read(self, name: str) -> bytes | None:
-        """An entry, if it is whole and the user's own."""
+    def read(self, name: str) -> bytes:
+        """An entry, if it is whole and the user's own; otherwise nothing."""
         path = self.folder / f"{name}.program"
-        try:
-            with path.open("rb") as file:
-                stored = file.read() if _is_private(os.fstat(file.fileno())) else b""
-        except OSError:
-            return None
-        with contextlib.suppress(OSError):
+        stored = b""
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            stored = file.read() if _is_private(os.fstat(file.fileno())) else b""
             os.utime(path)  # The least recently used go first.
-        return stored[32:] if stored[:32] == _checksum(name, stored[32:]) else None
+        return stored[32:] if stored[:32] == _checksum(name, stored[32:]) else b""
 
     def write(self, name: str, content: bytes) -> None:
         """Add an entry, if there is room on the disk."""
@@ -99,6 +84,5 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    if not hasattr(os, "getuid"):  # On Windows, a user's folders are private by inheritance.
-        return True
-    return status.st_uid == os.getuid() and not status.st_mode & 0o022
+    # On Windows, a user's folders are private by inheritance.
+    return os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)

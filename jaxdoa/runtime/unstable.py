@@ -161,9 +161,8 @@ class PlainContext:
             self._variable.reset(token)
 
 
-def trace_context(default: Any) -> Any:
-    """A value for each thread, on which JAX keys its traces: ``with context(value)`` sets it."""
-    return getattr(jax, "make_user_context", PlainContext)(default)
+# Makes a value for each thread, on which JAX keys its traces: ``with context(value)`` sets it.
+trace_context: Any = getattr(jax, "make_user_context", PlainContext)
 
 
 def clear_with_jax(cache: Any, name: str) -> None:

@@ -24,7 +24,7 @@ from jaxdoa.linalg.small import (
     unpack_hermitian,
 )
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.runtime.batching.steps import in_steps, take_step
+from jaxdoa.runtime.batching.stage import in_steps, take_step
 from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.status import Status
 from jaxdoa.subspace.fit import (
@@ -118,8 +118,9 @@ def _settle(rule: _Rule, trials: tuple[Array, Array], num_sources: int) -> _Sett
         return jnp.where(has_ended[None], before, after), has_ended
 
     cov = normalize_cov(covariance, num_sources)
-    given = *trials_first((cov, initial_noise(cov))), is_wanted, rule.stopping.max_iterations - 1
-    noise, iterations, has_ended = iterate_pooled(advance, rule, *given, len(covariance) ** 2)
+    given = trials_first(cov), trials_first(initial_noise(cov)), is_wanted
+    cap = rule.stopping.max_iterations - 1
+    noise, iterations, has_ended = iterate_pooled(advance, rule, *given, cap, len(covariance) ** 2)
     return _Settled(trials_last(noise), iterations - has_ended, has_ended)
 
 

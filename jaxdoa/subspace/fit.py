@@ -24,7 +24,7 @@ from jaxdoa.linalg.small import (
     row_products,
     total,
 )
-from jaxdoa.runtime.batching.steps import step, take_step
+from jaxdoa.runtime.batching.stage import step, take_step
 from jaxdoa.shapes import Shaped
 from jaxdoa.status import Status
 from jaxdoa.subspace.normalization import NormalizedCov
@@ -133,9 +133,10 @@ def signal_subspace(
 
 
 def _signal_subspace(how: Array, trials: Any, num_sources: int) -> tuple[Subspace, Array]:
-    packed, weights = treated(*trials, how)
+    cov, noise = trials
+    packed, weights = treated(cov, noise, how)
     pairs = top_eigenpairs(packed, num_sources)
-    return subspace_of(trials[0], pairs, weights), pairs.values
+    return subspace_of(cov, pairs, weights), pairs.values
 
 
 def loaded(cov: NormalizedCov) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Method, Plan
-from jaxdoa.runtime.batching.steps import in_steps, step
+from jaxdoa.runtime.batching.stage import in_steps, step
 from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.peaks import Peaks, searching
 from jaxdoa.search.pseudo_spectrum import pseudo_spectrum

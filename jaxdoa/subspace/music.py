@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxdoa.runtime.batching.steps import step
+from jaxdoa.runtime.batching.stage import step
 from jaxdoa.subspace.fit import Fit, Noise, finish, mean_noise, power_outside, signal_subspace
 from jaxdoa.subspace.methods import ClosedForm
 from jaxdoa.subspace.normalization import NormalizedCov

@@ -15,7 +15,7 @@ from jaxdoa.linalg.small import (
     matvec,
     projected_diagonal,
 )
-from jaxdoa.runtime.batching.steps import step
+from jaxdoa.runtime.batching.stage import step
 from jaxdoa.subspace.fit import Fit, Noise, in_users_units, noise_ceiling, signal_subspace, whiten
 from jaxdoa.subspace.methods import ClosedForm
 from jaxdoa.subspace.normalization import NormalizedCov

@@ -10,7 +10,7 @@ from jaxdoa.linalg.small import (
     first_minimum,
     row_powers,
 )
-from jaxdoa.runtime.batching.steps import step
+from jaxdoa.runtime.batching.stage import step
 from jaxdoa.subspace.fit import (
     Fit,
     Noise,

@@ -23,7 +23,7 @@ from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.small import abs2, ranks, scaled, take_ranked, total, trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.runtime.batching.steps import in_steps, take_step
+from jaxdoa.runtime.batching.stage import in_steps, take_step
 from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.charts import Chart, Sphere, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh, in_blocks, local_minima, lowest_points
@@ -210,7 +210,7 @@ def _null_at(mesh: Mesh, per_bin: BinSubspaces) -> FusedNull:
 def _judged(mesh: Mesh, given: tuple[BinSubspaces, Minima], count: int) -> Fused:
     null = _null_at(mesh, given[0])
     frozen_mesh, frozen, found = lax.stop_gradient((mesh, null, given[1]))
-    empty = Minima.none(*found.points.shape[:2], found.rows)
+    empty = Minima.none(len(found.points), 2 * count + 2, found.rows)
     best = merge(frozen_mesh, null.noise_dimension, empty, found, can_alias=False)
     best = _echoes_last(frozen_mesh.chart, best)
     each = frozen.expand_bins(frozen_mesh.chart, best.points)

@@ -131,7 +131,7 @@ def test_an_accelerators_pool_wastes_less_than_half_its_work(count):
         return state + 1, state + 1 >= goal
 
     with tracing_for("gpu"):
-        ended = iterate_pooled(advance, (), needed, 0 * needed, 500, 64)
+        ended = iterate_pooled(advance, (), needed, 0 * needed, needed >= 0, 500, 64)
     np.testing.assert_array_equal(ended.iterations, needed)
     jax.effects_barrier()
     assert needed.sum() <= sum(widths) < 2 * needed.sum()

@@ -6,6 +6,7 @@ from jaxdoa.linalg import eigen
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.phasor import phasor
 from jaxdoa.linalg.pool import iterate_pooled
+from jaxdoa.linalg.small import pack_hermitian
 from tests import reference
 from tests.reference import white
 
@@ -37,7 +38,7 @@ def test_pool_gives_every_trial_its_own_number_of_steps():
         return state + 1, state + 1 >= goal
 
     def run(needed):
-        return iterate_pooled(advance, (), needed, 0 * needed, 60, 64)
+        return iterate_pooled(advance, (), needed, 0 * needed, needed >= 0, 60, 64)
 
     mapped = jax.tree.map(np.ravel, jax.jit(jax.vmap(run))(needed[:, None]))
     for progress in (jax.jit(run)(needed), mapped):
@@ -56,5 +57,7 @@ def test_each_eigensolver_agrees_with_lapack(size, count, dtype):
     sources = white(np.random.default_rng(0), 20, size, count)
     matrices[:20] += 9 * sources @ sources.conj().mT
     with jax.enable_x64(dtype == "complex128"):
-        pairs = eigen.top_eigenpairs(np.moveaxis(matrices, 0, -1).astype(dtype), count)
+        pairs = eigen.top_eigenpairs(
+            pack_hermitian(np.moveaxis(matrices, 0, -1).astype(dtype)), count
+        )
     reference.check_eigenpairs(matrices, pairs)

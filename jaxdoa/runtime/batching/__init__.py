@@ -12,7 +12,8 @@ its options, the pytrees' structure, JAX's settings) goes into a `stage.Stage`. 
 value which can be called on one chunk, and it is the key of every cache. Then there are two ways:
 
 - If all values are known and on a CPU, `host` calls one compiled chunk again and again, from a
-  thread for each core. Chunks come in a few widths, and no program knows the batch size.
+  thread for each core. No program knows the batch size. If the function is written in *steps*, such
+  as "normalise, then take eigenvectors", `programs` compiles each apart, for all stages to share.
 - Otherwise the stage joins the user's own program, through `primitive`. There `chunks` loops over
   the batch, and `sharding` first gives each device its own trials.
 

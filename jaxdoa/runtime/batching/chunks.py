@@ -103,7 +103,8 @@ def _looped(run: Any, trials: Leaves, width: int, num_values: int, shapes: Outpu
         chunk = [lax.dynamic_slice_in_dim(leaf, start, width) for leaf in trials]
         if shapes.summed:  # A trial that comes twice must add to the gradient once.
             is_own = jnp.arange(width, dtype=start.dtype) < width + nominal - start
-            chunk[num_values:] = [_masked(is_own, leaf) for leaf in chunk[num_values:]]
+            for place, leaf in list(enumerate(chunk))[num_values:]:
+                chunk[place] = jnp.where(lax.broadcast_in_dim(is_own, leaf.shape, (0,)), leaf, 0)
         each, summed = run(chunk)
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return Outputs(
@@ -115,7 +116,3 @@ def _looped(run: Any, trials: Leaves, width: int, num_values: int, shapes: Outpu
         jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes.summed),
     )
     return lax.fori_loop(0, -(-count // width), fill, empty)
-
-
-def _masked(mask: Array, leaf: Any) -> Array:
-    return jnp.where(lax.broadcast_in_dim(mask, leaf.shape, (0,)), leaf, 0)

@@ -16,35 +16,27 @@ from jax.tree_util import tree_leaves
 
 from jaxdoa.runtime import threads
 from jaxdoa.runtime.batching.chunks import padded
-from jaxdoa.runtime.batching.debugging import checked, unchecked
 from jaxdoa.runtime.batching.programs import programs_for
 from jaxdoa.runtime.batching.stage import Leaves, Node, Outputs
 from jaxdoa.runtime.cache import types_of
 from jaxdoa.runtime.devices import committed_device, is_on_host
-from jaxdoa.runtime.settings import Settings
+from jaxdoa.runtime.settings import Settings, current_settings
 
 
 def can_run(shared: Leaves, trials: Leaves) -> bool:
     """Whether every value is known, and all are on one CPU device."""
-    is_placed = False
-    for leaf in (*shared, *trials):
-        if not isinstance(leaf, np.ndarray):
-            if not is_on_host(leaf):
-                return False
-            is_placed |= isinstance(leaf, jax.Array)
-    return is_placed or jax.default_backend() == "cpu"
+    placed = [x for x in (*shared, *trials) if isinstance(x, (jax.Array, jax.core.Tracer))]
+    return all(map(is_on_host, placed)) if placed else jax.default_backend() == "cpu"
 
 
-def run(node: Node, shared: Leaves, trials: Leaves, rank: int, settings: Settings) -> Outputs:
-    """Map over the first ``rank`` axes. ``settings`` are those in force.
-
-    Within a job that `threads` has shared out, the results may be NumPy's arrays.
-    """
+def run(node: Node, shared: Leaves, trials: Leaves, rank: int, settings: Any = None) -> Outputs:
+    """Map over the first ``rank`` axes. In a job that is shared out, results may be NumPy's."""
+    settings = settings or current_settings()
     device, go = committed_device((*shared, *trials)), _over_chunks if rank else _alone
     if device is None and not settings.watches_arrays:
         return go(node, shared, trials, rank, settings)
     with unchecked(), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        results = go(node, *jax.device_get((shared, trials)), rank, settings)
+        results = go(node, jax.device_get(shared), jax.device_get(trials), rank, settings)
     return checked(jax.device_put(jax.device_get(results), device, may_alias=True), node)
 
 
@@ -107,11 +99,7 @@ def _over_chunks(
             for running in begun:
                 end(*running)
 
-    starts = range(0, count, size)
-    if width or node.footprint.cpu_width:
-        threads.share_out(work, starts, settings)
-    else:
-        work(iter(starts), True)  # So few are done before another thread would have woken.
+    threads.share_out(work, starts := range(0, count, size), settings)
     summed = [
         sum((np.asarray(sums[start][index]) for start in starts), np.zeros(x.shape, x.dtype))
         for index, x in enumerate(programs.shapes.summed)
@@ -120,7 +108,7 @@ def _over_chunks(
         is_viewed = views and all(map(_is_view, views, results))
         results = views if is_viewed else jax.device_put(results, may_alias=True)
         summed = summed and jax.device_put(summed)
-    return Outputs(structure.unflatten(results), summed)
+    return Outputs(jax.tree.unflatten(structure, results), summed)
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -132,6 +120,22 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def _is_view(view: Any, values: np.ndarray) -> bool:
     """Whether JAX did take the memory over, and so holds what has been written to it since."""
-    if isinstance(view, jax.core.Tracer):
-        return False
-    return view.unsafe_buffer_pointer() == values.ctypes.data
+    return is_on_host(view) and view.unsafe_buffer_pointer() == values.ctypes.data
+
+
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Handing a chunk to a program is no transfer of the user's, and `checked` looks for NaN."""
+    allowed = jax.transfer_guard("allow")
+    with allowed, jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+        yield
+
+
+def checked(results: Any, node: Node) -> Any:
+    """Raise as a jitted function does, if the user is looking for NaN or for infinity."""
+    for name, test in (("nan", np.isnan), ("inf", np.isinf)):
+        is_sought = getattr(jax.config, f"jax_debug_{name}s")
+        if is_sought and any(test(np.asarray(leaf)).any() for leaf in jax.tree.leaves(results)):
+            where = f"{node.root.function.__module__}.{node.root.function.__name__}"
+            raise FloatingPointError(f"invalid value ({name}) encountered in {where}")
+    return results

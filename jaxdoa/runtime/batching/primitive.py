@@ -15,7 +15,6 @@ from jax.sharding import PartitionSpec
 
 from jaxdoa.runtime.batching import host
 from jaxdoa.runtime.batching.chunks import chunk_type, chunk_width, in_chunks, on_chunk
-from jaxdoa.runtime.batching.debugging import checked, unchecked
 from jaxdoa.runtime.batching.sharding import batch_sharding, on_each_device
 from jaxdoa.runtime.batching.stage import (
     Cotangent,
@@ -28,8 +27,8 @@ from jaxdoa.runtime.batching.stage import (
     chosen,
     is_inexact,
 )
+from jaxdoa.runtime.cache import shapes_of
 from jaxdoa.runtime.devices import owned
-from jaxdoa.runtime.settings import current_settings
 from jaxdoa.runtime.unstable import Zero, define_primitive, is_undefined_primal, varying_alike
 
 _WHOLE = PartitionSpec()
@@ -64,17 +63,12 @@ def _over_devices(
 
 def _over_batch(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
     if host.can_run(shared, trials):
-        return _on_host(node, shared, trials, rank)
+        return host.run(node, [*map(canonical, shared)], [*map(canonical, trials)], rank)
     batch_shape = trials[0].shape[:rank]
     flat = [leaf.reshape(math.prod(batch_shape), *leaf.shape[rank:]) for leaf in trials]
     results = _bind(node, shared, flat)
     each, summed = jax.tree.unflatten(jax.tree.structure(_shapes(node, shared, flat)), results)
     return Outputs(jax.tree.map(lambda x: x.reshape(batch_shape + x.shape[1:]), each), summed)
-
-
-def _on_host(node: Node, shared: Leaves, trials: Leaves, rank: int) -> Outputs:
-    arguments = [*map(canonical, shared)], [*map(canonical, trials)]
-    return host.run(node, *arguments, rank, current_settings())
 
 
 def _bind(node: Node, shared: Leaves, trials: Leaves) -> list[Array]:
@@ -91,17 +85,10 @@ def _default_platform() -> str:
 def _shapes(node: Node, shared: Leaves, trials: Leaves) -> Outputs:
     """Those of one chunk, from the trace that lowering for the default platform will reuse."""
     width = chunk_width(node, _default_platform(), trials[0].shape[0])
-    return on_chunk.eval_shape(
-        node,
-        _default_platform(),
-        [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in map(_type_of, shared)],
-        [chunk_type(leaf, width) for leaf in trials],
-    )
-
-
-def _type_of(operand: Any) -> Any:
-    """A Python number has no shape of its own."""
-    return operand if hasattr(operand, "shape") else jax.typeof(operand)
+    # A Python number has no shape of its own.
+    shared = shapes_of([leaf if hasattr(leaf, "shape") else jax.typeof(leaf) for leaf in shared])
+    chunk = [chunk_type(leaf, width) for leaf in trials]
+    return on_chunk.eval_shape(node, _default_platform(), shared, chunk)
 
 
 def _types(*operands: Any, node: Node, num_shared: int) -> list[Any]:
@@ -118,11 +105,11 @@ def _types(*operands: Any, node: Node, num_shared: int) -> list[Any]:
 def _evaluate(*operands: Any, node: Node, num_shared: int) -> list[Array]:
     shared, trials = operands[:num_shared], operands[num_shared:]
     if host.can_run(shared, trials):
-        return jax.tree.leaves(_on_host(node, shared, trials, 1))
+        return jax.tree.leaves(_over_batch(node, shared, trials, 1))
     # Left to itself, JAX would answer a NaN by calling this function again, to find where it is.
-    with unchecked():
+    with host.unchecked():
         results = _compiled(node, shared, trials)
-    return checked(results, node)
+    return host.checked(results, node)
 
 
 _compiled = jax.jit(_bind, static_argnums=0)
@@ -182,9 +169,8 @@ def _tangents_of(node: Tangent) -> tuple[Mask, ...]:
 
 
 def _zero_if_undefined(operand: Any) -> Any:
-    if not is_undefined_primal(operand):
-        return operand
-    return jnp.zeros(operand.aval.shape, operand.aval.dtype)
+    like = operand.aval if is_undefined_primal(operand) else None
+    return operand if like is None else jnp.zeros(like.shape, like.dtype)
 
 
 def _batch(operands: Leaves, axes: Any, node: Node, num_shared: int) -> Any:

@@ -1,6 +1,6 @@
 """The compiled programs that work through one chunk on a CPU: one for each of a node's steps."""
 
-import functools
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -9,9 +9,8 @@ from jax.tree_util import tree_flatten, tree_leaves
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.runtime import unstable
 from jaxdoa.runtime.batching.chunks import in_chunks, on_trials_last
-from jaxdoa.runtime.batching.stage import Leaves, Node, Outputs, Stage
-from jaxdoa.runtime.batching.steps import taking_steps
-from jaxdoa.runtime.cache import Program, Types, program, types_of
+from jaxdoa.runtime.batching.stage import Leaves, Node, Outputs, Stage, taking_steps
+from jaxdoa.runtime.cache import Program, Types, program, shapes_of, types_of
 from jaxdoa.runtime.settings import Settings
 
 _MAX_NODES = 64  # Each kernel takes memory mappings, of which Linux allows a process 65,530.
@@ -25,53 +24,48 @@ class ChunkPrograms:
     """
 
     def __init__(self, node: Node, width: int, types: Types, settings: Settings) -> None:
-        work = "chunk" if width else "small trial" if node.footprint.is_small else "trial"
         shared, trials = ([jax.ShapeDtypeStruct(*leaf) for leaf in part] for part in types)
-        self._steps: list[tuple[Program, Leaves, Leaves, Leaves]] = []
+        self._steps: list[tuple[Program, Any, Leaves]] = []
+        root, flags = node.root, node.footprint.host_options(width)
 
         def add(node: Node, *given: Leaves) -> Outputs:
             with taking_steps(None):
-                found = program(_compute, (node, width), types_of(*given), work, settings)
-            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), found.shapes)
-            self._steps.append((found, given[0], given[1], tree_leaves(shapes)))
+                found = program(settings, _compute, (node, width), types_of(*given), flags)
+            self._steps.append((found, given, tree_leaves(shapes := shapes_of(found.shapes))))
             return shapes
 
         def add_step(function: Any, shared: Any, trials: Any, *options: Any) -> Any:
             # One trial takes no longer than a call does, so only the stage itself is split.
-            if hasattr(function, "is_in_steps") and (width or function is node.root.function):
+            if hasattr(function, "is_in_steps") and (width or function is root.function):
                 return function(shared, trials, *options)
             (shared, shared_tree), (trials, trial_tree) = map(tree_flatten, (shared, trials))
             described = function, options, shared_tree, trial_tree, Footprint(1)
-            return add(Stage(*described, node.root.eigensolver, settings), shared, trials).each
+            return add(Stage(*described, root.eigensolver, settings), shared, trials).each
 
-        if isinstance(node, Stage) and not (
-            node.knows_results or (width and node.footprint.cpu_width)
-        ):
-            with taking_steps(add_step):
-                self.shapes = node._replace(function=functools.partial(add_step, node.function))(
-                    shared, trials
-                )
-        else:
+        if node is not root or root.knows_results or (width and root.footprint.cpu_width):
             self.shapes = add(node, shared, trials)
-        self._given, (self._results, self._structure) = shared + trials, tree_flatten(self.shapes)
+        else:
+            with taking_steps(add_step):
+                split = root._replace(function=partial(add_step, root.function))
+                self.shapes = split(shared, trials)
+        self._given = shared + trials
 
     def __call__(self, shared: Leaves, trials: Leaves) -> Outputs:
         """Set the programs going. They run while Python goes on."""
         known = dict(zip(map(id, self._given), (*shared, *trials), strict=True))
-        for step, *given, results in self._steps:
+        for step, given, results in self._steps:
             found = step.wait()(*([known.get(id(x), x) for x in part] for part in given))
             known.update(zip(map(id, results), tree_leaves(found), strict=True))
-        return self._structure.unflatten([known[id(x)] for x in self._results])
+        return jax.tree.map(lambda leaf: known[id(leaf)], self.shapes)
 
 
-programs_for = functools.lru_cache(_MAX_NODES)(ChunkPrograms)
+programs_for = lru_cache(_MAX_NODES)(ChunkPrograms)
 unstable.clear_with_jax(programs_for, "jaxdoa's programs")
 
 
 def _compute(node: Node, width: int, shared: Leaves, trials: Leaves) -> Outputs:
     if width:
-        return (in_chunks if node.footprint.cpu_width else on_trials_last)(
-            node, "cpu", shared, trials
-        )
+        apply = in_chunks if node.footprint.cpu_width else on_trials_last
+        return apply(node, "cpu", shared, trials)
     each, summed = on_trials_last(node, "cpu", shared, [leaf[..., None] for leaf in trials])
     return Outputs(jax.tree.map(lambda leaf: leaf[..., 0], each), summed)

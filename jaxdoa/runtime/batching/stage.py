@@ -4,9 +4,11 @@ All are values that compare equal when they compute the same thing, so they can 
 """
 
 import dataclasses
+import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,13 @@ from jax import Array
 
 from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.runtime.settings import Settings
+from jaxdoa.runtime.unstable import PlainContext
 
 Leaves = Sequence[Any]
 Mask = tuple[bool, ...]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+taking_steps = PlainContext(None)  # What stands in for `take_step`, if anything.
 
 
 class Outputs(NamedTuple):
@@ -60,6 +66,32 @@ class Stage(NamedTuple):
         if self.resume and self.knows_results:
             return Outputs(self.resume(self.function, given, *own, *self.options), [])
         return Outputs(self.function(given, own, *self.options), [])
+
+
+def in_steps(function: Function) -> Function:
+    """Mark a stage's function as one that computes nothing outside its steps."""
+    function.is_in_steps = True  # type: ignore[attr-defined]
+    return function
+
+
+def take_step(function: Callable[..., Any], shared: Any, trials: Any, *options: Any) -> Any:
+    """Call a function of a stage's form, as a step."""
+    return (taking_steps.value or operator.call)(function, shared, trials, *options)
+
+
+def step(function: Function) -> Function:
+    """Make a step of a function that takes pytrees whose trials are last, and then any integers."""
+
+    @functools.wraps(function)
+    def as_stage(_: None, trials: tuple[Any, ...], *numbers: int) -> Any:
+        return function(*trials, *numbers)
+
+    @functools.wraps(function)
+    def taken(*arguments: Any) -> Any:
+        trials = tuple(x for x in arguments if not isinstance(x, int))
+        return take_step(as_stage, None, trials, *arguments[len(trials) :])
+
+    return cast(Function, taken)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import tree_flatten
 
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.runtime.batching import host
 from jaxdoa.runtime.batching.primitive import apply, canonical
-from jaxdoa.runtime.batching.stage import Stage
-from jaxdoa.runtime.batching.steps import in_steps, take_step
+from jaxdoa.runtime.batching.stage import Stage, in_steps, take_step
 from jaxdoa.runtime.devices import namespace
 from jaxdoa.runtime.settings import current_settings
 
@@ -47,24 +47,19 @@ def map_trials(
 
     With ``then``, both stages' results are returned. On the host they are steps of one stage.
     """
-    leaves, trial_tree = tree_flatten(trials)
-    own, settings = [*map(canonical, leaves)], current_settings()
-    leaves, shared_tree = tree_flatten((shared, then and then.shared))
-    common = [*map(canonical, leaves)]
+    (own, own_tree), (common, tree) = map(tree_flatten, (trials, (shared, then and then.shared)))
+    own, common, settings = [*map(canonical, own)], [*map(canonical, common)], current_settings()
     is_known = host.can_run(common, own)
     if then and not is_known:
-        given = function, shared, trials, batch_shape, footprint, *options
+        given: Any = function, shared, trials, batch_shape, footprint, *options
         first = map_trials(*given, eigensolver=eigensolver, resume=resume)
         given = then.function, then.shared, then.select(first), batch_shape, then.footprint
         return first, map_trials(*given, *then.options, resume=then.resume)
     if then:
         options = function, options, then.select, then.function, then.options
         function, footprint = _in_turn, Footprint(*map(max, footprint[:2], then.footprint[:2]))
-    else:
-        shared_tree = shared_tree.children()[0]
-    node = Stage(
-        function, options, shared_tree, trial_tree, footprint, eigensolver, settings, resume
-    )
+    trees = tree if then else jax.tree.structure(shared), own_tree
+    node = Stage(function, options, *trees, footprint, eigensolver, settings, resume)
     if is_known:  # `apply` would come to the same, but its checks cost a small batch dearly.
         return host.run(node, common, own, len(batch_shape), settings).each
     return apply(node, common, own, len(batch_shape)).each

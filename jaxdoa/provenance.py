@@ -24,7 +24,7 @@ def record() -> None:
     global _digest
     if _specs:  # The package is being reloaded, but the modules within it are not.
         return
-    modules = (x for name, x in sys.modules.copy().items() if name.split(".")[0] == "jaxdoa")
+    modules = (x for name, x in sys.modules.copy().items() if name.split(".")[0] == __package__)
     _specs.update({module.__name__: module.__spec__ for module in modules})
     with contextlib.suppress(AttributeError, OSError):  # Not every loader can show its code.
         codes = (_code_of(_specs[name]) for name in sorted(_specs))
