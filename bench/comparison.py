@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxdoa
 from bench.measure import (
@@ -16,6 +17,7 @@ from bench.measure import (
     on_host,
     print_table,
     race,
+    random_sizes,
     rmse,
 )
 from bench.rivals import (
@@ -23,13 +25,12 @@ from bench.rivals import (
     as_doa_py_input,
     doa_py_methods,
     looped_music,
-    numpy_phase2,
     plain_vmap,
 )
 from jaxdoa.estimator import METHODS
 from jaxdoa.montecarlo.paper import EXAMPLE_1
 
-_COLUMNS = ["µs a trial", "RMSE", "first call s", "working MB"]
+_COLUMNS = ["µs a trial", "RMSE", "first call s"]
 
 
 def _figures(scenario: jaxdoa.Scenario, entry: Entry, microseconds: float) -> list[float]:
@@ -37,7 +38,6 @@ def _figures(scenario: jaxdoa.Scenario, entry: Entry, microseconds: float) -> li
         microseconds,
         rmse(scenario, entry.result),
         entry.compile_seconds,
-        entry.working_bytes / 1e6,
     ]
 
 
@@ -63,22 +63,32 @@ def rivals() -> None:
     entries |= {name: on_host(peer, as_doa_py_input(batch[:200])) for name, peer in peers.items()}
     times = race(entries)
     rows = (
-        [name, *_figures(scenario, entry, times[name])[:3], times[name] / times["jaxdoa phase2"]]
+        [name, *_figures(scenario, entry, times[name]), times[name] / times["jaxdoa phase2"]]
         for name, entry in entries.items()
     )
-    print_table(["", *_COLUMNS[:3], "time over phase2's"], rows)
+    print_table(["", *_COLUMNS, "time over phase2's"], rows)
 
 
 def batches() -> None:
-    """Phase 2 on Example 1 at 10 dB."""
+    """Un-jitted, at sizes drawn at random. No batch should take much longer than a larger one."""
     scenario = EXAMPLE_1.at("snr", 10)
+    circle = jaxdoa.Scenario(jaxdoa.uca(6, 0.45), [[40, 30], [200, 55]])
+    jobs = {
+        "phase2": (scenario, estimator(scenario)),
+        "phase2, a circle of 6": (circle, estimator(circle)),
+        "imlse": (scenario, estimator(scenario, "imlse")),
+        "ml": (scenario, estimator(scenario, "ml")),
+        "`count_sources`": (scenario, lambda cov: jaxdoa.count_sources(cov, 500)),
+        "`spatial_smoothing`": (scenario, lambda cov: jaxdoa.spatial_smoothing(cov, 5)),
+    }
+    sizes = sorted({1, 2, 3, *random_sizes(4, 5000, 9)})
 
     def rows() -> Iterator[list[Any]]:
-        for trials in (10**power for power in range(7)):
-            batch = covariances(scenario, trials)
-            rival = on_host(functools.partial(numpy_phase2, count=2), batch[:10_000])
-            ours = compiled(estimator(scenario), batch)
-            times = race({"ours": ours, "numpy": rival})
-            yield [f"{trials:,}", *_figures(scenario, ours, times["ours"]), times["numpy"]]
+        for name, (scene, function) in jobs.items():
+            batch = np.asarray(covariances(scene, sizes[-1]))
+            times = race({n: eager(function, jax.device_put(batch[:n])) for n in sizes})
+            each = np.array([n * times[n] / 1000 for n in sizes])
+            fastest_larger = np.minimum.accumulate(each[::-1])[::-1][1:]
+            yield [name, *each, (each[:-1] / fastest_larger).max()]
 
-    print_table(["trials", *_COLUMNS, "NumPy µs"], rows())
+    print_table(["ms for so many trials", *map(str, sizes), "most over a larger batch"], rows())

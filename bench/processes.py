@@ -35,7 +35,7 @@ jaxdoa.sweep(jaxdoa.Scenario({scene}), "snr", [0, 5, 10, 15, 20], methods, 1000)
 """
 _README = """
 import jax, jaxdoa
-if jaxdoa.__version__ < "0.3":
+if not hasattr(jaxdoa, "disable_cache"):  # It keeps nothing unasked.
     getattr(jaxdoa, "enable_cache", int)()
 array = jaxdoa.ula(8, spacing=0.5)
 scenario = jaxdoa.Scenario(array, [-3, 6], snr=5, noise_power=[1, 1, 1, 1, 1, 20, 30, 50])

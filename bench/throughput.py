@@ -18,6 +18,7 @@ from bench.measure import (
     on_host,
     print_table,
     race,
+    random_sizes,
 )
 from jaxdoa.montecarlo.paper import EXAMPLE_1
 from tests import reference
@@ -47,7 +48,8 @@ def _against_eigh() -> Iterator[list[Any]]:
     for size, trials in ((16, 5000), (33, 1000), (48, 400), (64, 240), (128, 64), (256, 32)):
         scenarios = [line_scenario(size, 3).at("snr", snr) for snr in (-5, 20)]
         cases[f"{size} sensors, 3 sources"] = estimator(scenarios[0]), scenarios, trials
-    for name, (function, scenarios, trials) in cases.items():
+    for name, (function, scenarios, least) in cases.items():
+        (trials,) = random_sizes(least, least * 3 // 2, 1)
         batches = [_drawn(scenario, trials) for scenario in scenarios]
         program = compiled(function, batches[0])
         for scenario, batch in zip(scenarios, batches, strict=True):
@@ -66,7 +68,7 @@ def _monte_carlo() -> Iterator[list[Any]]:
         return Entry(call, trials, call(), 0.0, 0)
 
     entries = {"eigh": on_host(np.linalg.eigh, batch)}
-    for size in (1, 10, 37, 100, 1000):
+    for size in (1, *random_sizes(3, 3000, 3)):
         some = batch[:size] if size > 1 else batch[0]
         entries[f"`estimate` of {size}"] = of(size, functools.partial(phase2, some))
     entries |= {
@@ -111,7 +113,7 @@ def _iterations() -> Iterator[tuple[str, float]]:
         times = race({"free": free, "even": even})
         ratio = times["free"] / times["even"] * float(even.result.iterations.mean()) / counts.mean()
         yield (
-            f"{method} at {snr} dB (mean {counts.mean():.0f} iterations, most {counts.max()}) "
-            "over equal counts",
+            f"{method} at {snr} dB, whose slowest trial takes {counts.max()} iterations, over a "
+            f"batch whose trials all take the mean of {counts.mean():.0f}",
             ratio,
         )

@@ -36,7 +36,6 @@ def test_vmapped_gradients_on_exact_scaled_dead_and_invalid_trials(method, searc
         assert np.sum(gradient * scale * change).real == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.lengthy
 def test_forward_and_reverse_mode_on_the_tuned_path(x64):
     covariances = reference.example1(20, trials=20)  # Half of these take the fallback.
     direction = reference.example1(5, trials=20)

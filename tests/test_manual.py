@@ -18,9 +18,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def marks_of(page, language):
+    return [] if (page.stem, language) == ("README", "python") else [pytest.mark.lengthy]
+
+
 def examples(language):
     return [
-        pytest.param(block, id=f"{page.stem}-{index}")
+        pytest.param(block, id=f"{page.stem}-{index}", marks=marks_of(page, language))
         for page in PAGES
         for index, block in enumerate(
             re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
@@ -37,7 +41,6 @@ def users_folder(among_samples, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("code", examples("python"))
-@pytest.mark.lengthy
 def test_python_examples(code, users_folder, capsys):
     exec(re.sub(r"trials=\d+", "trials=2", code), {})
     printed = capsys.readouterr().out
@@ -46,7 +49,6 @@ def test_python_examples(code, users_folder, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("block", examples("sh"))
-@pytest.mark.lengthy
 def test_command_examples(block, users_folder, monkeypatch):
     for line in block.splitlines():
         program, *arguments = shlex.split(line, comments=True)

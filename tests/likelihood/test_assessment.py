@@ -13,11 +13,12 @@ ARRAY = jaxdoa.ula(8)
 @pytest.mark.parametrize(
     ("positions", "count", "methods"),
     [
-        (0.5 * np.array([0, 1, 4, 7, 9]), 2, ("phase2", "ml")),
+        pytest.param(
+            0.5 * np.array([0, 1, 4, 7, 9]), 2, ("phase2", "ml"), marks=pytest.mark.lengthy
+        ),
         (jaxdoa.uca(3, 0.25).positions, 1, ("phase2",)),
     ],
 )
-@pytest.mark.lengthy
 def test_ok_is_a_promise_on_random_scenes(positions, count, methods):
     array, rng = jaxdoa.SensorArray(positions), np.random.default_rng(0)
     covariances, truth = reference.random_scenes(rng, positions, count, 3000)

@@ -6,6 +6,7 @@ import pytest
 
 import jaxdoa
 from jaxdoa.runtime import threads
+from jaxdoa.runtime.batching import host, programs
 from jaxdoa.runtime.settings import current_settings
 from tests import reference
 
@@ -14,21 +15,38 @@ BATCH = reference.example1(10, trials=7001).astype("complex64")
 
 
 def test_a_new_batch_size_or_sector_compiles_nothing(compilations):
-    for batch in (BATCH[0], BATCH[:1], BATCH[:100], BATCH[:5000]):
+    for batch in (BATCH[0], BATCH[:5000]):
         jaxdoa.estimate(batch, ARRAY, 2)
     compilations.clear()
-    for batch in (BATCH[:3], BATCH[:37], BATCH[:999], BATCH, BATCH[:60].reshape(6, 10, 8, 8)):
+    sizes = 1, 2, 3, 10, 37, 100, 999, None
+    for batch in (*(BATCH[:size] for size in sizes), BATCH[:60].reshape(6, 10, 8, 8)):
         for given in (batch, jax.device_put(batch)):
             result = jaxdoa.estimate(given, ARRAY, 2, sector=(-len(batch) % 40 - 50, 31))
             assert np.all(np.asarray(result.ok)) and result.angles.shape == (*batch.shape[:-2], 2)
     assert not compilations
 
 
-@pytest.mark.parametrize("size", [1, 3, 37, 100, 333, 528, 529])
+@pytest.mark.parametrize("size", [1, 2, 3, 37, 100, 333, 528, 529])
 def test_every_way_of_cutting_a_batch_gives_each_trial_its_own_answer(size):
     whole, part = (jax.device_get(jaxdoa.estimate(x, ARRAY, 2)) for x in (BATCH, BATCH[-size:]))
     np.testing.assert_allclose(part.angles, whole.angles[-size:], atol=1e-3)
     np.testing.assert_allclose(part.noise, whole.noise[-size:], atol=1e-3)
+
+
+def test_the_subspace_methods_share_one_eigensolver_and_the_baselines_one_loop(monkeypatch):
+    wanted, find = set(), programs.program
+
+    def noted(settings, function, static, *rest):
+        wanted.add((static[0].function.__name__, found := find(settings, function, static, *rest)))
+        return found
+
+    monkeypatch.setattr(programs, "program", noted)
+    monkeypatch.setattr(host, "programs_for", programs.ChunkPrograms)
+    for method in ("music", "phase1", "phase2", "phase3", "imlse", "ilsse"):
+        jaxdoa.estimate(BATCH[:1000], ARRAY, 2, method)
+    jaxdoa.masked_subspace(BATCH[:50], 2)
+    names = [name for name, _ in wanted]
+    assert [names.count(name) for name in ("_signal_subspace", "_settle", "_locate")] == [1, 1, 1]
 
 
 def test_results_are_whole_even_if_jax_copies_their_memory(monkeypatch):

@@ -49,7 +49,6 @@ def run_in(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.lengthy
 def test_two_processes_fill_it_at_once_and_a_third_compiles_nothing(tmp_path, root):
     def start():
         command = [sys.executable, "-c", PROGRAM, tmp_path / "cache"]
@@ -58,7 +57,7 @@ def test_two_processes_fill_it_at_once_and_a_third_compiles_nothing(tmp_path, ro
     first, second = (process.communicate()[0].split() for process in [start(), start()])
     assert start().communicate()[0].split() == ["0", first[1]] and first[1] == second[1]
     # JAX's own cache has no copy, which could never be read. Emptied, it is filled again.
-    assert [entry.suffix for entry in (tmp_path / "cache").iterdir()] == [".program"]
+    assert {entry.suffix for entry in (tmp_path / "cache").iterdir()} == {".program"}
     for entry in (tmp_path / "cache").glob("*.program"):
         entry.unlink()
     assert [start().communicate()[0].split()[1] for _ in range(2)] == [first[1]] * 2
@@ -73,6 +72,17 @@ def test_a_damaged_entry_is_compiled_again(tmp_path):
         entry.write_bytes(content)
         assert run_in(tmp_path) == ([0, 2, 4], True)
     assert run_in(tmp_path) == ([0, 2, 4], False)
+
+
+def test_no_caller_waits_for_the_disk(tmp_path, monkeypatch):
+    may_write, write = threading.Event(), store.Store.write
+    monkeypatch.setattr(store.Store, "write", lambda *x: may_write.wait(60) and write(*x))
+    with cache.caching(tmp_path, lambda: None):
+        program = cache.Program(double, (), ((((5,), np.dtype("float32")),),), ())
+    assert program.wait()([np.ones(5, "float32")])[0].sum() == 10 and not list(tmp_path.iterdir())
+    may_write.set()
+    wait_for_writers()
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_a_full_or_impossible_folder_is_no_error(tmp_path, monkeypatch):

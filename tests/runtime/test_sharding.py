@@ -68,6 +68,5 @@ for given in (x[0], x):
 
 
 @pytest.mark.slow
-@pytest.mark.lengthy
 def test_every_kind_of_mesh_gives_a_sharded_result_with_no_gather(root):
     assert subprocess.run([sys.executable, "-c", PROGRAM], cwd=root).returncode == 0
