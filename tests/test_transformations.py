@@ -177,7 +177,8 @@ ROWS = {
         *(X, white(RNG, 5, 5)),
     ),
 }
-LENGTHY = {name for name in ROWS if name.startswith(("estimate", "find_"))} - {"estimate phase2"}
+LENGTHY = {name for name in ROWS if name.startswith(("estimate", "find_"))}
+LENGTHY -= {f"estimate {x}" for x in ("phase2", "imlse", "capon")}  # One of each kind.
 LENGTHY |= {"refine", "music_variance", "crb", "assess", "Manifold"}
 ZERO_BY_DESIGN = {"assess", "count_sources"}
 # These take no array, or read files, or check their own progress in Python.
