@@ -1,48 +1,32 @@
 """Time jaxdoa and its rivals side by side, on whatever device JAX finds."""
 
 import argparse
+import pkgutil
 import sys
 
 import jaxdoa
-from bench import (
-    accuracy,
-    against,
-    comparison,
-    compilers,
-    learning,
-    live,
-    maximum,
-    rooms,
-    stages,
-    startup,
-    throughput,
-    tracking,
-    training,
-    trust,
-    waveforms,
-    wiring,
-)
 from jaxdoa.timing import describe_device
 
+# Each is imported only if it is chosen, since some need libraries of their own.
 SECTIONS = {
-    "startup": startup.run,
-    "throughput": throughput.run,
-    "rivals": comparison.rivals,
-    "batches": comparison.batches,
-    "stages": stages.run,
-    "accuracy": accuracy.run,
-    "maximum": maximum.run,
-    "trust": trust.run,
-    "rooms": rooms.run,
-    "waveforms": waveforms.run,
-    "tracking": tracking.run,
-    "live": live.run,
-    "wiring": wiring.run,
-    "training": training.run,
-    "coherent": learning.coherent,
-    "posterior": learning.posterior,
-    "noise": learning.noise,
-    "compilers": compilers.run,
+    "startup": "startup:run",
+    "throughput": "throughput:run",
+    "rivals": "comparison:rivals",
+    "batches": "comparison:batches",
+    "stages": "stages:run",
+    "accuracy": "accuracy:run",
+    "maximum": "maximum:run",
+    "trust": "trust:run",
+    "rooms": "rooms:run",
+    "waveforms": "waveforms:run",
+    "tracking": "tracking:run",
+    "live": "live:run",
+    "wiring": "wiring:run",
+    "training": "training:run",
+    "coherent": "learning:coherent",
+    "posterior": "learning:posterior",
+    "noise": "learning:noise",
+    "compilers": "compilers:run",
 }
 
 parser = argparse.ArgumentParser(
@@ -59,11 +43,11 @@ if chosen[0] == "against":
     if len(chosen) < 2:
         parser.error("give the commit to compare with, as in: against HEAD~1")
     print(describe_device(), end="\n\n")
-    sys.exit(not against.run(chosen[1], chosen[2:]))
+    sys.exit(not pkgutil.resolve_name("bench.against:run")(chosen[1], chosen[2:]))
 if unknown := set(chosen) - set(SECTIONS):
     parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
 jaxdoa.disable_cache()  # A first call is timed with its compilation.
 print(describe_device())
 for name in chosen:
     print(f"\n## {name}\n", flush=True)
-    SECTIONS[name]()
+    pkgutil.resolve_name(f"bench.{SECTIONS[name]}")()

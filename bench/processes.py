@@ -13,8 +13,8 @@ import soundfile
 
 import jaxdoa
 from bench.measure import random_sizes
-from tests import captures
 
+_RATE = 16_000
 _SCENES = {
     "Example 1": "jaxdoa.ula(8), [-3, 6], noise_power=[1, 1, 1, 1, 1, 20, 30, 50]",
     "a circle of 6": "jaxdoa.uca(6, 0.45), [[40, 30], [200, 55]], noise_power=[1, 2, 3, 4, 5, 6]",
@@ -83,11 +83,15 @@ def processes(folder: Path) -> Iterator[tuple[str, Process]]:
     yield "the README's example", Process(["-c", _README])
     yield "`jaxdoa reproduce example1`", Process(["-m", "jaxdoa", "reproduce", "example1"])
 
-    microphones = jaxdoa.uca(4, 0.04).positions
-    samples = captures.sound(microphones, [[40, 20], [200, 35]], 5, 16_000)
+    microphones, rng = jaxdoa.uca(4, 0.04), np.random.default_rng(0)
+    # Two white sources for five seconds. At 343 Hz a metre is a wavelength, so these are phases.
+    phases = np.angle(jaxdoa.steering(microphones, [[40, 20], [200, 35]]))
+    shifts = np.exp(1j * phases[..., None] * np.fft.rfftfreq(5 * _RATE, 1 / _RATE) / 343)
+    samples = np.fft.irfft((shifts * np.fft.rfft(rng.normal(size=(2, 5 * _RATE)))).sum(1))
+    samples += 0.1 * rng.normal(size=samples.shape)
     sound, positions = folder / "talkers.wav", folder / "positions.csv"
-    soundfile.write(sound, samples.T / abs(samples).max(), 16_000)
-    np.savetxt(positions, microphones)
+    soundfile.write(sound, samples.T / abs(samples).max(), _RATE)
+    np.savetxt(positions, microphones.positions)
     command = ["-m", "jaxdoa", "estimate", "--positions", str(positions), "--sources", "2"]
     yield "`jaxdoa estimate` on four microphones", Process([*command, str(sound)])
     live = [*command, "-", "--json-lines", "--window", "0.25"]

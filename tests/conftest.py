@@ -17,6 +17,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 _users_options = Footprint.host_options
 Footprint.host_options = lambda self, width: _users_options(self if width else Footprint(1), width)
+# Nor need every operation carry pytest's deep stack to the compiler.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Other processes then share our programs.
 
 # Tracing makes so many objects that collecting them at the usual rate takes a tenth of the time.
 gc.set_threshold(100_000)
