@@ -14,6 +14,7 @@ from jaxdoa.estimator import run_plan
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.methods.record import Plan
+from jaxdoa.methods.table import METHODS
 from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.design import Design, called_for
 from jaxdoa.montecarlo.scenario import Scenario
@@ -109,6 +110,8 @@ def _tallies(design: Design, indices: range, share: int) -> np.ndarray:
             row, name = task
             return _tally(blocks[row], _outcome(design.plans[name], drawn[row]))
 
+        # Those that take longest, to compile and to run, go first: the rest then fill the gaps.
+        names.sort(key=lambda name: -list(METHODS).index(design.plans[name].method.name))
         tasks = list(itertools.product(range(len(blocks)), names))
         found = dict(zip(tasks, in_threads(tallied, tasks, settings), strict=True))
     else:  # All at once, and always as many, so that one program serves.

@@ -104,7 +104,6 @@ class Program:
             return
         if _announce:
             _announce()
-        arguments = [[jax.ShapeDtypeStruct(*leaf) for leaf in part] for part in types]
         whole: Any = functools.partial(function, *static)
         whole.__name__ = "stored_by_jaxdoa" if name else "jaxdoa"  # JAX's cache is keyed on it.
         with (
@@ -113,7 +112,7 @@ class Program:
             _without_collection(),
             jax.default_device(jax.local_devices(backend="cpu")[0]),
         ):
-            lowered = jax.jit(whole).lower(*arguments)
+            lowered = jax.jit(whole).lower(*([jax.ShapeDtypeStruct(*x) for x in y] for y in types))
         self.shapes = shapes_of(lowered.out_info)
         # XLA lets go of the interpreter, so the next program can be traced while this compiles.
         try:

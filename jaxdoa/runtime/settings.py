@@ -69,7 +69,6 @@ def current_settings() -> Settings:
         if values == settings.values:
             return settings
     counted = sorted(item for item in values.items() if item[0] not in _HARMLESS)
-    _recent.appendleft(
-        settings := Settings(hashlib.sha256(repr(counted).encode()).hexdigest(), values)
-    )
+    settings = Settings(hashlib.sha256(repr(counted).encode()).hexdigest(), values)
+    _recent.appendleft(settings)
     return settings

@@ -60,8 +60,8 @@ class Store(NamedTuple):
     def write(self, name: str, content: bytes) -> None:
         """Add an entry, if there is room on the disk."""
         with contextlib.suppress(OSError):
-            path = self.folder / f"{name}.program"
-            write_atomically(path, _checksum(name, content) + content, 0o600)
+            stored = _checksum(name, content) + content
+            write_atomically(self.folder / f"{name}.program", stored, 0o600)
         self.trim()
 
     def trim(self) -> None:

@@ -14,6 +14,7 @@ from jaxdoa.checks import one_of
 from jaxdoa.linalg.fusion import in_one_call, is_on_lanes
 from jaxdoa.linalg.small import epsilon, ranks, take_ranked
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.runtime.batching.stage import in_steps, take_step
 from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.algebraic import search_esprit, search_roots
 from jaxdoa.search.grid import is_evenly_spaced, search_grid
@@ -64,7 +65,13 @@ def locate(subspace: Subspace, plan: Search, search: str) -> Peaks:
     *_, size, count = subspace.basis.shape
     stage = searching(plan, search, size, count, is_known_orthonormal(subspace.basis))
     given = stage.shared, subspace, subspace.status.shape, stage.footprint
-    return map_trials(stage.function, *given, *stage.options, resume=stage.resume)
+    return map_trials(_as_a_step, *given, *stage.options, resume=stage.resume)
+
+
+@in_steps
+def _as_a_step(*given: Any) -> Peaks:
+    """So that it is the program which `estimate` has compiled."""
+    return take_step(_locate, *given)
 
 
 def searching(

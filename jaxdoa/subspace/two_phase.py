@@ -1,16 +1,21 @@
 """Algorithm 1 of Esfandiari, Vorobyov, Alibani and Karimi (2019)."""
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.linalg.fusion import if_any
+from jaxdoa.linalg import target
+from jaxdoa.linalg.fusion import if_any, is_on_lanes
 from jaxdoa.linalg.small import (
     entry_at,
     epsilon,
     first_minimum,
     row_powers,
 )
-from jaxdoa.runtime.batching.stage import step
+from jaxdoa.runtime.batching.stage import step, taking_steps
 from jaxdoa.subspace.fit import (
     Fit,
     Noise,
@@ -45,8 +50,15 @@ class Phase2(ClosedForm):
 
     def fit(self, cov: NormalizedCov, powers: Array, num_sources: int) -> Fit:
         """See `ClosedForm`."""
-        fit, noise = first_phase(cov, powers, num_sources)
-        return fit._replace(subspace=signal_subspace(cov, noise, Noise.WHITENED, num_sources)[0])
+        is_traced_for_cpu = not taking_steps.value and target.platform() == "cpu"
+        in_a_loop = is_traced_for_cpu and is_on_lanes(powers.shape[-1])
+        return (_both_in_a_loop if in_a_loop else both_phases)(cov, powers, num_sources)
+
+
+def both_phases(cov: NormalizedCov, powers: Array, num_sources: int) -> Fit:
+    """Estimate the noise, and then whiten it."""
+    fit, noise = first_phase(cov, powers, num_sources)
+    return fit._replace(subspace=signal_subspace(cov, noise, Noise.WHITENED, num_sources)[0])
 
 
 def first_phase(cov: NormalizedCov, powers: Array, num_sources: int) -> tuple[Fit, Array]:
@@ -82,3 +94,23 @@ def estimate_noise(cov: NormalizedCov, basis: Array) -> tuple[Array, Array]:
 
     fallback = least_noise <= _ROUNDING * epsilon(least_power) * least_power
     return if_any(fallback, with_fallback, lambda: noise), fallback
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _both_in_a_loop(cov: NormalizedCov, powers: Array, num_sources: int) -> Fit:
+    """`both_phases` within a user's `jit`, as two turns, so that it compiles one eigensolver."""
+
+    def turn(index: Array, state: tuple[Fit, Array]) -> tuple[Fit, Array]:
+        how = jnp.where(index == 0, Noise.SUBTRACTED, Noise.WHITENED)
+        subspace, _ = signal_subspace(cov, state[1], how, num_sources)
+        kept = state[0]._replace(subspace=None), state[1]  # type: ignore[arg-type]
+        fit, noise = lax.cond(index == 0, lambda: _noise_outside(cov, subspace.basis), lambda: kept)
+        return fit._replace(subspace=subspace), noise
+
+    shapes = jax.eval_shape(lambda: first_phase(cov, powers, num_sources)[0])
+    return lax.fori_loop(0, 2, turn, (jax.tree.map(jnp.zeros_like, shapes), powers))[0]
+
+
+@_both_in_a_loop.defjvp
+def _derivative(num_sources: int, primals: Any, tangents: Any) -> Any:
+    return jax.jvp(lambda cov, powers: both_phases(cov, powers, num_sources), primals, tangents)

@@ -16,7 +16,7 @@ from jax.tree_util import tree_leaves
 
 from jaxdoa.runtime import threads
 from jaxdoa.runtime.batching.chunks import padded
-from jaxdoa.runtime.batching.programs import programs_for
+from jaxdoa.runtime.batching.programs import is_split, programs_for
 from jaxdoa.runtime.batching.stage import Leaves, Node, Outputs
 from jaxdoa.runtime.cache import types_of
 from jaxdoa.runtime.devices import committed_device, is_on_host
@@ -53,7 +53,7 @@ def _over_chunks(
     """The results' memory is handed to JAX while the first chunk runs, and is filled afterwards."""
     batch_shape, count = trials[0].shape[:rank], math.prod(trials[0].shape[:rank])
     width = node.footprint.host_width(count)
-    size, is_last = width or 1, width and not node.footprint.cpu_width
+    size, is_last = width or 1, width and is_split(node, width)
 
     def chunk_of(leaf: np.ndarray, start: int) -> np.ndarray:
         """A view, laid out as the programs have it."""
@@ -71,9 +71,8 @@ def _over_chunks(
     rows = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in results]
     sums: dict[int, Leaves] = {}
     views: list[Any] = []
-    stays_in_numpy = threads.is_shared_out()
     # Near the end, a thread that took two chunks at once would leave another idle.
-    near_end = count - 2 * threads.num_threads() * size
+    stays_in_numpy, near_end = threads.is_shared_out(), count - 2 * threads.num_threads() * size
 
     def begin(start: int) -> Outputs:
         if start + size <= count:

@@ -8,7 +8,7 @@ from jax.tree_util import tree_flatten, tree_leaves
 
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.runtime import unstable
-from jaxdoa.runtime.batching.chunks import in_chunks, on_trials_last
+from jaxdoa.runtime.batching.chunks import in_chunks, on_chunk, on_trials_last
 from jaxdoa.runtime.batching.stage import Leaves, Node, Outputs, Stage, taking_steps
 from jaxdoa.runtime.cache import Program, Types, program, shapes_of, types_of
 from jaxdoa.runtime.settings import Settings
@@ -17,20 +17,19 @@ _MAX_NODES = 64  # Each kernel takes memory mappings, of which Linux allows a pr
 
 
 class ChunkPrograms:
-    """Trials are last, unless the node has a ``cpu_width``. Width zero is one trial, with no axis.
+    """Trials are last if it `is_split`, or else first. Width zero is one trial, with no axis.
 
-    The node is run once on shapes alone, to learn which values each step takes. A step's program
-    is compiled while the next is traced.
+    The node is run once on shapes alone, to learn which values each step takes.
     """
 
     def __init__(self, node: Node, width: int, types: Types, settings: Settings) -> None:
         shared, trials = ([jax.ShapeDtypeStruct(*leaf) for leaf in part] for part in types)
         self._steps: list[tuple[Program, Any, Leaves]] = []
-        root, flags = node.root, node.footprint.host_options(width)
+        root, split, flags = node.root, is_split(node, width), node.footprint.host_options(width)
 
         def add(node: Node, *given: Leaves) -> Outputs:
             with taking_steps(None):
-                found = program(settings, _compute, (node, width), types_of(*given), flags)
+                found = program(settings, _compute, (node, width, split), types_of(*given), flags)
             self._steps.append((found, given, tree_leaves(shapes := shapes_of(found.shapes))))
             return shapes
 
@@ -42,12 +41,12 @@ class ChunkPrograms:
             described = function, options, shared_tree, trial_tree, Footprint(1)
             return add(Stage(*described, root.eigensolver, settings), shared, trials).each
 
-        if node is not root or root.knows_results or (width and root.footprint.cpu_width):
+        if not split:
             self.shapes = add(node, shared, trials)
         else:
             with taking_steps(add_step):
-                split = root._replace(function=partial(add_step, root.function))
-                self.shapes = split(shared, trials)
+                noting = root._replace(function=partial(add_step, root.function))
+                self.shapes = noting(shared, trials)
         self._given = shared + trials
 
     def __call__(self, shared: Leaves, trials: Leaves) -> Outputs:
@@ -63,9 +62,15 @@ programs_for = lru_cache(_MAX_NODES)(ChunkPrograms)
 unstable.clear_with_jax(programs_for, "jaxdoa's programs")
 
 
-def _compute(node: Node, width: int, shared: Leaves, trials: Leaves) -> Outputs:
+def is_split(node: Node, width: int) -> bool:
+    """Whether it is compiled in steps. A derivative is not, nor a chunk that loops."""
+    is_whole = node is not node.root or node.knows_results or (width and node.footprint.cpu_width)
+    return hasattr(node.root.function, "is_in_steps") and not is_whole
+
+
+def _compute(node: Node, width: int, is_step: bool, shared: Leaves, trials: Leaves) -> Outputs:
     if width:
-        apply = in_chunks if node.footprint.cpu_width else on_trials_last
+        apply = on_trials_last if is_step else in_chunks if node.footprint.cpu_width else on_chunk
         return apply(node, "cpu", shared, trials)
     each, summed = on_trials_last(node, "cpu", shared, [leaf[..., None] for leaf in trials])
     return Outputs(jax.tree.map(lambda leaf: leaf[..., 0], each), summed)

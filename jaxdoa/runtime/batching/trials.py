@@ -40,10 +40,8 @@ def map_trials(
     """``function(shared, trials, *options)``, for leaves that start with ``batch_shape``.
 
     ``function`` is defined at a module's top level and ``options`` are hashable, since they name
-    the compiled program.
-
-    A derivative works each chunk through again. In place of ``function`` it then calls
-    ``resume(function, shared, trials, results, *options)``, if there is one.
+    the compiled program. A derivative works each chunk through again. In place of ``function`` it
+    then calls ``resume(function, shared, trials, results, *options)``, if there is one.
 
     With ``then``, both stages' results are returned. On the host they are steps of one stage.
     """
