@@ -1,6 +1,7 @@
 """Time, error, compilation and memory: of every contender, and over batches."""
 
 import functools
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,6 +31,7 @@ from bench.rivals import (
 from jaxdoa.estimator import METHODS
 from jaxdoa.montecarlo.paper import EXAMPLE_1
 
+_ROUNDS = 25  # A small batch's time is mostly the machine's noise.
 _COLUMNS = ["µs a trial", "RMSE", "first call s"]
 
 
@@ -81,14 +83,22 @@ def batches() -> None:
         "`count_sources`": (scenario, lambda cov: jaxdoa.count_sources(cov, 500)),
         "`spatial_smoothing`": (scenario, lambda cov: jaxdoa.spatial_smoothing(cov, 5)),
     }
-    sizes = sorted({1, 2, 3, *random_sizes(4, 5000, 9)})
+    sizes = sorted({1, 2, *random_sizes(3, 5000, 7)})
 
     def rows() -> Iterator[list[Any]]:
         for name, (scene, function) in jobs.items():
             batch = np.asarray(covariances(scene, sizes[-1]))
-            times = race({n: eager(function, jax.device_put(batch[:n])) for n in sizes})
-            each = np.array([n * times[n] / 1000 for n in sizes])
+            calls = [eager(function, jax.device_put(batch[:n])).call for n in sizes]
+            each = np.median([list(map(_milliseconds, calls)) for _ in range(_ROUNDS)], axis=0)
             fastest_larger = np.minimum.accumulate(each[::-1])[::-1][1:]
             yield [name, *each, (each[:-1] / fastest_larger).max()]
 
     print_table(["ms for so many trials", *map(str, sizes), "most over a larger batch"], rows())
+
+
+def _milliseconds(call: Any) -> float:
+    """Of a second call, which finds its program in the processor's cache."""
+    jax.block_until_ready(call())
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return 1000 * (time.perf_counter() - start)

@@ -7,6 +7,7 @@ import jax
 import pytest
 
 from jaxdoa.cli import main
+from jaxdoa.linalg import target
 from jaxdoa.linalg.target import Footprint
 
 # A silent broadcast between a batch axis and a sensor axis is this library's likeliest slip.
@@ -17,6 +18,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 _users_options = Footprint.host_options
 Footprint.host_options = lambda self, width: _users_options(self if width else Footprint(1), width)
+target._MOST_ALONE = 4  # Nor are a few trials worth a chunk's program.
+
 # Nor need every operation carry pytest's deep stack to the compiler.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Other processes then share our programs.

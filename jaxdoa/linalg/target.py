@@ -13,7 +13,7 @@ EIGENSOLVERS = ("auto", "platform")
 
 MIN_WIDTH = 16  # Fewer trials do not fill the vector registers.
 
-_MOST_ALONE = 2  # Trials that take less time one by one than in a chunk.
+_MOST_ALONE = 1  # Two trials can take longer one by one than a whole chunk does.
 _NARROW_CHUNKS = 4  # Calling more than these takes longer than padding a wider one.
 _CPU_WIDTH = 200  # Wider chunks hold more, and save no more of a call's overhead.
 _HOST_WIDTH = 528  # An odd number of the widest registers. Two hold a block of a sweep.

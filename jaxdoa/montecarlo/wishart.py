@@ -171,4 +171,4 @@ def _gamma(source: WholeBatch | SomeTrials, key: Array, shape: Array) -> Array:
         is_taken = (state[1] == 0) & (jnp.log(uniform[1]) < normal**2 / 2 + scale * series)
         return key, jnp.where(is_taken, scale * (1 + excess) ** 3, state[1])
 
-    return lax.while_loop(lambda s: s[1].min() == 0, attempt, (key, jnp.zeros_like(shape)))[1]
+    return lax.while_loop(lambda s: (s[1] == 0).any(), attempt, (key, jnp.zeros_like(shape)))[1]

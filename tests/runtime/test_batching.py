@@ -26,7 +26,7 @@ def test_a_new_batch_size_or_sector_compiles_nothing(compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 37, 100, 333, 528, 529])
+@pytest.mark.parametrize("size", [1, 3, 5, 37, 100, 333, 528, 529])
 def test_every_way_of_cutting_a_batch_gives_each_trial_its_own_answer(size):
     whole, part = (jax.device_get(jaxdoa.estimate(x, ARRAY, 2)) for x in (BATCH, BATCH[-size:]))
     np.testing.assert_allclose(part.angles, whole.angles[-size:], atol=1e-3)
