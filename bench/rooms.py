@@ -43,6 +43,8 @@ class Scene(NamedTuple):
     positions: np.ndarray
     angles: np.ndarray
     talkers: np.ndarray  # What each one said.
+    machine: np.ndarray | None = None  # Its part of the samples; and then as long again.
+    hiss: np.ndarray | None = None  # The microphones' own noise, to go with that further part.
 
 
 def _talker(rng: np.random.Generator) -> np.ndarray:
@@ -61,33 +63,53 @@ def _talker(rng: np.random.Generator) -> np.ndarray:
     return voice / voice.std()
 
 
+def _machine(rng: np.random.Generator, length: int) -> np.ndarray:
+    """A steady noise that falls by 6 dB an octave, from somewhere between 500 and 3000 Hz."""
+    falling = scipy.signal.butter(1, rng.uniform(500, 3000), fs=RATE)
+    return scipy.signal.lfilter(*falling, rng.normal(size=length))
+
+
 def simulate(
-    rng: np.random.Generator, size: int, count: int, reverberation: float, family: Family = USUAL
+    rng: np.random.Generator,
+    size: int,
+    count: int,
+    reverberation: float,
+    family: Family = USUAL,
+    machine: float | None = None,
 ) -> Scene:
-    """Talkers 1 to 4 m from a level circle, with unequal noise 10 to 30 dB below them."""
+    """Talkers 1 to 4 m from a level circle, with unequal noise 10 to 30 dB below them.
+
+    ``machine`` is the decibels by which a further, steady source is louder than they are.
+    """
     import pyroomacoustics as pra
 
     walls = rng.uniform(*family.walls)
     absorption, order = pra.inverse_sabine(reverberation, walls)
     room = pra.ShoeBox(walls, RATE, materials=pra.Material(absorption), max_order=min(order, 28))
     centre = np.append(walls[:2] / 2 + rng.uniform(-1, 1, 2), rng.uniform(0.7, 1.3))
-    azimuths = (rng.uniform(0, 360) + np.cumsum(rng.uniform(45, 120, count))) % 360
-    angles = np.column_stack([azimuths, rng.uniform(0, 40, count)])
-    for azimuth, elevation in np.deg2rad(angles):
+    places, length = count + (machine is not None), RATE * SECONDS
+    azimuths = (rng.uniform(0, 360) + np.cumsum(rng.uniform(45, 120, places))) % 360
+    angles = np.column_stack([azimuths, rng.uniform(0, 40, places)])
+    for source, (azimuth, elevation) in enumerate(np.deg2rad(angles)):
         toward = np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
         to_a_wall = (np.where(toward > 0, walls - centre, centre) / abs(toward)).min()
         distance = min(rng.uniform(1, 4), 0.85 * to_a_wall)
-        room.add_source(centre + distance * toward, signal=_talker(rng))
+        signal = _talker(rng) if source < count else _machine(rng, 2 * length + RATE)
+        room.add_source(centre + distance * toward, signal=signal)
     positions = np.pad(jaxdoa.uca(size, family.radii[size]).positions, ((0, 0), (0, 1)))
     room.add_microphone_array((positions + centre).T)
-    room.simulate()
-    heard = room.mic_array.signals[:, : RATE * SECONDS] * 10 ** (
-        rng.uniform(-1, 1, (size, 1)) * family.decibels / 20
-    )
-    decibels = rng.uniform(-5, 5, (size, 1)) - rng.uniform(10, 30)
-    noise = 10 ** (decibels / 20) * rng.normal(size=heard.shape)
-    talkers = np.array([source.signal for source in room.sources])
-    return Scene(0.05 * (heard / heard.std() + noise), positions, angles, talkers)
+    each = room.simulate(return_premix=True)
+    each *= 10 ** (rng.uniform(-1, 1, (size, 1)) * family.decibels / 20)
+    heard = each[:count, :, :length].sum(0)
+    levels = 10 ** ((rng.uniform(-5, 5, (size, 1)) - rng.uniform(10, 30)) / 20)
+    samples = heard / heard.std() + levels * rng.normal(size=heard.shape)
+    talkers = np.array([source.signal for source in room.sources[:count]])
+    if machine is None:
+        return Scene(0.05 * samples, positions, angles, talkers)
+    steady = each[-1, :, RATE : RATE + 2 * length]  # Once its echoes have built up.
+    steady *= 10 ** (machine / 20) / steady.std()
+    samples, hiss = samples + steady[:, :length], levels * rng.normal(size=heard.shape)
+    return Scene(0.05 * samples, positions, angles[:count], talkers, 0.05 * steady, 0.05 * hiss)
 
 
 def _ours(scene: Scene, intermittent: bool = False) -> tuple[np.ndarray, bool]:

@@ -13,8 +13,10 @@ from jaxdoa.checks import (
     whole_number,
 )
 from jaxdoa.linalg.target import EIGENSOLVERS
-from jaxdoa.methods.record import Plan, checked_assumptions
+from jaxdoa.methods.record import Plan
 from jaxdoa.methods.table import METHODS
+from jaxdoa.noise.models import Assumptions, check_identifiable, checked_assumptions
+from jaxdoa.noise.whitening import at_sensors, whitened
 from jaxdoa.search.peaks import check_search
 from jaxdoa.search.plan import plan_search
 from jaxdoa.shapes import Covariances, FoundAngles, Shaped
@@ -41,7 +43,8 @@ class Result(NamedTuple):
 
     For ``"ml"`` it is that of its start, which for M sources or more is R's dominant
     eigenvector. For a beamformer, ``"iaa"`` or ``"sbl"`` it is the span of the peaks; and
-    for ``"coarray"``, that of the virtual ULA.
+    for ``"coarray"``, that of the virtual ULA. Its weights hold only the diagonal of a
+    ``noise_covariance``; `spatial_spectrum` uses the whole of it.
     """
 
     @property
@@ -65,13 +68,16 @@ def estimate(
     correlated: bool = False,
     unknown_gains: bool = False,
     eigensolver: str = "auto",
+    noise_model: Any = "unequal",
+    equal_powers: bool = False,
+    noise_covariance: Covariances | None = None,
 ) -> Result:
     """Directions of arrival and noise powers, from covariances.
 
     A mistake in shapes or options raises `ValueError`. A problem in the values is a `Status` of
     that trial alone; for error bars, and to tell a source from noise, pass the result to
-    `assess`. Under `jit`, only ``cov``, ``array``, ``grid``, ``tolerance`` and
-    ``max_iterations`` may be traced.
+    `assess`. Under `jit`, only ``cov``, ``array``, ``grid``, ``tolerance``,
+    ``max_iterations`` and ``noise_covariance`` may be traced.
 
     Args:
         cov: Hermitian matrices, as from `sample_covariance`. Their precision is the result's.
@@ -97,6 +103,18 @@ def estimate(
         unknown_gains: Make ``"ml"`` fit a real gain for each sensor. `assess` reports them.
         eigensolver: ``"auto"`` for jaxdoa's own wherever it suits; ``"platform"`` for JAX's
             `eigh`. ``jaxdoa doctor`` times both on your device.
+        noise_model: The noise that ``"ml"`` fits: ``"unequal"`` or ``"equal"`` powers, or a boolean
+            ``(M, M)`` mask of the pairs whose noise may also be correlated. ``"blocks:2,2,4"``
+            masks runs of so many sensors, ``"band:2"`` those up to two places apart, and
+            ``"within:4"`` those up to four wavelengths apart.
+        equal_powers: Make ``"ml"`` fit one power for all the sources.
+        noise_covariance: Q, known up to its scale, by which the data and the steering vectors are
+            whitened. Every method but ``"coarray"`` takes it, and those from ``"music"`` to
+            ``"ilsse"`` then all give the generalized eigenvectors of ``(R, Q)``. A trial is invalid
+            if its Q is singular or not Hermitian.
+
+    Returns:
+        A `Result`: the angles, the noise powers and a status, for each trial.
 
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(6)
@@ -121,8 +139,10 @@ def estimate(
         correlated=correlated,
         unknown_gains=unknown_gains,
         eigensolver=eigensolver,
+        noise_model=noise_model,
+        equal_powers=equal_powers,
     )
-    return run_plan(plan, covariance)
+    return run_plan(plan, covariance, noise_covariance)
 
 
 def make_plan(
@@ -140,12 +160,14 @@ def make_plan(
     correlated: bool = False,
     unknown_gains: bool = False,
     eigensolver: str = "auto",
+    noise_model: Any = "unequal",
+    equal_powers: bool = False,
 ) -> Plan:
     """Check that `estimate`'s options go together, for covariances of this type."""
     record = METHODS[one_of("method", method, METHODS)]
-    assumed = checked_assumptions(correlated, unknown_gains)
-    for name, is_set in assumed._asdict().items():
-        if is_set and name not in record.options:
+    assumed = checked_assumptions(array, correlated, unknown_gains, noise_model, equal_powers)
+    for name, value, default in zip(assumed._fields, assumed, Assumptions(), strict=True):
+        if value != default and name not in record.options:
             takers = " or ".join(repr(x.name) for x in METHODS.values() if name in x.options)
             raise ValueError(f"{name} is an option of method={takers}; leave it out for {method}")
     count = whole_number("num_sources", num_sources, least=1)
@@ -154,6 +176,7 @@ def make_plan(
         checked_num_sources(count, record.most_sources(searched, assumed) + 1, searched.num_sensors)
     region, where = plan_search(searched, sector, grid, elevation)
     check_search(search, where)
+    check_identifiable(array, count, region.num_angles, assumed)
     if search not in record.searches:
         raise ValueError(f"{method} has no subspace for search={search!r}; use search='grid'")
     stopping = None
@@ -168,7 +191,24 @@ def make_plan(
     return plan
 
 
-def run_plan(plan: Plan, covariance: Array) -> Result:
+def given_noise(plan: Plan) -> Plan:
+    """What a plan becomes with a ``noise_covariance``, if it can take one."""
+    return plan._replace(method=plan.method.given_noise(), assumed=plan.assumed.given_noise())
+
+
+def whitened_plan(plan: Plan, covariance: Array, noise_covariance: Any) -> tuple[Plan, Array]:
+    """The plan and the covariances that a method gets; with no ``noise_covariance``, these."""
+    if noise_covariance is None:
+        return plan, covariance
+    plan = given_noise(plan)
+    covariance, whitening = whitened(covariance, noise_covariance)
+    return plan._replace(whitening=whitening), covariance
+
+
+def run_plan(plan: Plan, covariance: Array, noise_covariance: Any = None) -> Result:
     """Run the method's stages. They are compiled apart, so that methods share what they can."""
+    plan, covariance = whitened_plan(plan, covariance, noise_covariance)
     peaks, fit = plan.method.run(plan, covariance)
+    if plan.whitening:
+        fit = at_sensors(fit, plan.whitening)
     return Result(peaks.angles, fit.noise, peaks.status, fit.iterations, fit.fallback, fit.subspace)

@@ -11,7 +11,7 @@ from jaxdoa.arrays.steering import (
     checked_angles,
 )
 from jaxdoa.checks import checked_covariance
-from jaxdoa.estimator import make_plan
+from jaxdoa.estimator import make_plan, whitened_plan
 from jaxdoa.shapes import Covariances, Shaped
 
 
@@ -48,5 +48,7 @@ def spatial_spectrum(
     [1.0, 5.0]
     """
     covariance = checked_covariance(cov, check_sensors(array).num_sensors)
+    noise = options.pop("noise_covariance", None)
     plan = make_plan(array, num_sources, covariance.dtype, method, elevation=elevation, **options)
+    plan, covariance = whitened_plan(plan, covariance, noise)
     return plan.method.spectrum(plan, covariance, checked_angles(array, angles, elevation))

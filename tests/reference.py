@@ -330,3 +330,62 @@ def missed(covariances, respond, truth, snr, result):
         ).real ** 0.5
     found = scored_cost(covariances, respond, angles, powers, noise)
     return found > scored_cost(covariances, respond, truth, 10 ** (snr / 10), 1.0) + 0.02
+
+
+def coupled_pairs(coefficient=0.8):
+    """Example 1's noise, correlated between sensors 0 and 1, 2 and 3, and so on."""
+    return np.kron(np.eye(4), [[1, coefficient], [coefficient, 1]]) * np.sqrt(
+        np.outer(NOISE, NOISE)
+    )
+
+
+def block_noise():
+    """Of Esfandiari's scenario for a line of 20, and the sizes of its blocks."""
+
+    def block(size, power, decay):
+        return power * np.exp(-decay * np.subtract.outer(*[np.arange(size)] * 2) ** 2)
+
+    blocks = block(4, 5, 0.7), 10, 3, 2, 3, 1, block(3, 3, 1), 7, 5, 4, 7, 1, 1, block(2, 1, 0.5)
+    return scipy.linalg.block_diag(*blocks), [len(np.atleast_1d(x)) for x in blocks]
+
+
+def block_noise_subspace(r, count, sizes, steps=5):
+    """Esfandiari's iteration for block noise: the last generalized eigenvectors."""
+    q, ends = np.diag(r.diagonal()), np.cumsum([0, *sizes])
+    for _ in range(steps):
+        u = scipy.linalg.eigh(r, q)[1][:, :-count]
+        g = u @ u.conj().T
+        both = r @ g + g @ r
+        for own in map(slice, ends[:-1], ends[1:]):
+            values, vectors = np.linalg.eigh(both[own, own])
+            side = (vectors * values.clip(1e-9 * abs(values).max())) @ vectors.conj().T
+            q[own, own] = scipy.linalg.solve_continuous_lyapunov(g[own, own], side)
+    return scipy.linalg.eigh(r, q)[1][:, :-count]
+
+
+def structured_bound(
+    positions, angles, sources, noise, snapshots, model, mask=None, equal_powers=False, gains=False
+):
+    """`slepian_bangs` for a full Q, of which a mask is unknown; or with None, only its scale."""
+    angles, count, size = np.asarray(angles, float), len(angles), len(noise)
+    steps = 1e-5 * np.eye(angles.size).reshape(-1, *angles.shape)
+    a, signal = steering(positions, angles), exact(positions, angles, sources, 0)
+
+    def hermitian(x, y, is_imaginary):
+        outer = np.outer(x, y.conj()) * (1j if is_imaginary else 1)
+        return outer + outer.conj().T
+
+    changes = [
+        (exact(positions, angles + x, sources, 0) - exact(positions, angles - x, sources, 0)) / 2e-5
+        for x in steps
+    ]
+    pairs = np.ndindex(count, count) if model == "stochastic" else [(i, i) for i in range(count)]
+    changes += [signal] if equal_powers else [hermitian(*a.T[[i, j]], i > j) for i, j in pairs]
+    units = np.eye(size)
+    changes += (
+        [noise] if mask is None else [hermitian(*units[x], x[0] > x[1]) for x in np.argwhere(mask)]
+    )
+    changes += [(unit[:, None] + unit) * signal for unit in units[1:] if gains]
+    solved = np.linalg.solve(signal + noise, np.array(changes))
+    fisher = snapshots * np.einsum("iab,jba->ij", solved, solved).real
+    return np.linalg.inv(fisher).diagonal()[: angles.size]

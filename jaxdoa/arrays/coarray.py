@@ -43,12 +43,18 @@ def most_sources(array: Sensors) -> int:
     numbers, and each source takes one for its power and one for each of its angles.
     """
     size = array.num_sensors
-    separations = size * (size - 1) // 2  # At most, for responses that are not known yet.
-    if isinstance(array, SensorArray) and (places := concrete(coordinates(array))) is not None:
-        apart = (places[:, None] - places[None]).reshape(size * size, -1)
-        separations = _count_distinct(apart) // 2
+    separations = count_separations(array, ~np.eye(size, dtype=bool))
     angles = len(array.limits) if isinstance(array, Manifold) else 1 + (not array.is_linear)
     return max(size - 1, 2 * separations // (1 + angles))
+
+
+def count_separations(array: Sensors, is_paired: np.ndarray) -> int:
+    """The distinct ones among the pairs of a symmetric mask; at most, if positions are unknown."""
+    if not isinstance(array, SensorArray) or (places := concrete(coordinates(array))) is None:
+        return int(is_paired.sum()) // 2
+    return (
+        _count_distinct((places[:, None] - places[None])[is_paired]) // 2 if is_paired.any() else 0
+    )
 
 
 def _count_distinct(points: np.ndarray) -> int:

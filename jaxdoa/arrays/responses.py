@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdoa.linalg.fusion import kernel
 from jaxdoa.linalg.phasor import phasor
-from jaxdoa.linalg.small import abs2, scaled
+from jaxdoa.linalg.small import abs2, adjoint, matmul, scaled
 
 TURN = 2 * math.pi
 
@@ -94,7 +94,77 @@ class Modelled(NamedTuple):
         return Local(vectors, slopes, curves, None)
 
 
-Response = PlaneWaves | Modelled
+class Whitened(NamedTuple):
+    """A response that each trial sees through its own matrix W, which makes its noise white."""
+
+    sensors: PlaneWaves | Modelled
+    matrix: Array  # (M, M, B)
+
+    def vectors(self, direction: Array) -> Array:
+        """``(M, ..., B)`` for directions ``(D, ..., B)``, or ``(D, ..., 1)`` that trials share."""
+        return self._times(self.sensors.vectors(direction))
+
+    def local(self, frame: Frame, weights: Array, is_normalized: bool = False) -> Local:
+        """At points ``(C, B)``, with weights ``(M, B)``; if asked, as long as the weights are."""
+        weighted = self._replace(matrix=scaled(self.matrix, weights[:, None]))
+        local = jax.tree.map(weighted._times, self.sensors.local(frame, jnp.ones_like(weights)))
+        return _of_length(local, abs2(weights).sum(0)) if is_normalized else local
+
+    def _times(self, vectors: Array) -> Array:
+        size, _, trials = self.matrix.shape
+        vectors = jnp.broadcast_to(vectors, (*vectors.shape[:-1], trials))
+        return matmul(self.matrix, vectors.reshape(size, -1, trials)).reshape(vectors.shape)
+
+
+Response = PlaneWaves | Modelled | Whitened
+
+
+def whitened_by(response: Response, matrix: Array | None) -> Response:
+    """The sensors behind a response, seen through this matrix; with None, the response itself."""
+    return response if matrix is None else Whitened(sensors_of(response), matrix)
+
+
+def sensors_of(response: Response) -> PlaneWaves | Modelled:
+    """Before any whitening."""
+    return response.sensors if isinstance(response, Whitened) else response
+
+
+def form_at_sensors(response: Response, form: Array) -> Array:
+    """``Wᴴ F W``, which gives the sensors' own vectors the values that F gives whitened ones."""
+    if not isinstance(response, Whitened):
+        return form
+    # Several forms may stand side by side, each for all the trials.
+    matrix = jnp.tile(response.matrix, (1, 1, form.shape[-1] // response.matrix.shape[-1]))
+    return matmul(adjoint(matrix), matmul(form, matrix))
+
+
+def whitened_covariance(response: Response, covariance: Array) -> Array:
+    """``W C Wᴴ``, for a covariance at the sensors."""
+    if not isinstance(response, Whitened):
+        return covariance
+    return matmul(response.matrix, matmul(covariance, adjoint(response.matrix)))
+
+
+def _of_length(local: Local, squared_length: Array) -> Local:
+    """The expansion of ``v / ‖v‖``, times a length."""
+    vectors, slopes, curves, bends = local
+    power = abs2(vectors).sum(0) + 1e-30
+
+    def along(change: Array) -> Array:
+        """How fast the logarithm of the length grows."""
+        own = lax.expand_dims(scaled(vectors, 1 / power[None]), range(1, change.ndim - 2))
+        return (own.conj() * change).real.sum(0, keepdims=True)
+
+    rates = along(slopes)
+    overlaps = (slopes[:, :, None].conj() * slopes[:, None]).real.sum(0, keepdims=True)
+    excess = 3 * rates[:, :, None] * rates[:, None] - overlaps / power[None, None, None]
+    mixed = scaled(slopes[:, :, None], rates[:, None])
+    curves += scaled(vectors[:, None, None], excess - along(curves)) - mixed - mixed.swapaxes(1, 2)
+    slopes -= scaled(vectors[:, None], rates)
+    bends = None if bends is None else bends - scaled(vectors, along(bends))
+    factor = jnp.sqrt(squared_length[None] / power)
+    parts = Local(vectors, slopes, curves, bends)
+    return jax.tree.map(lambda x: scaled(x, lax.broadcast(factor, x.shape[:-2])), parts)
 
 
 def phases(positions: Array, direction: Array) -> Array:
@@ -106,6 +176,8 @@ def phases(positions: Array, direction: Array) -> Array:
 
 def in_precision(response: Response, real: Any) -> Response:
     """With its own numbers in the precision of the data."""
+    if isinstance(response, Whitened):  # It was made from the data.
+        return response
     if isinstance(response, PlaneWaves):
         return PlaneWaves(response.positions.astype(real))
     return response._replace(units=response.units.astype(real))

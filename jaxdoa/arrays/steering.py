@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdoa.arrays.manifold import Manifold
-from jaxdoa.arrays.responses import Modelled, PlaneWaves, Response, in_precision
+from jaxdoa.arrays.responses import Modelled, PlaneWaves, Response, in_precision, sensors_of
 from jaxdoa.arrays.sensors import SensorArray, coordinates
 from jaxdoa.checks import as_real
 from jaxdoa.runtime.devices import namespace, own_transfers
@@ -53,7 +53,7 @@ def response_of(array: Sensors, is_centred: bool = True) -> Response:
 
 def toward(response: Response, angles: Array) -> Array:
     """The directions ``(D, ...)`` that a response takes, for `checked_angles`."""
-    if isinstance(response, Modelled):
+    if isinstance(response := sensors_of(response), Modelled):
         return jnp.moveaxis(angles / jnp.broadcast_to(response.units, angles.shape), -1, 0)
     return jnp.moveaxis(directions(angles), -1, 0)
 

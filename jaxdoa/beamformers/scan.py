@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.responses import Response, sensors_of
 from jaxdoa.linalg.small import (
     abs2,
     adjoint,
@@ -58,22 +58,28 @@ class Beamformer(PowerMethod):
 
     def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
         """The peaks; and the span of their steering vectors, with the power outside it as noise."""
-        space = plan.where.space
-        given = covariance, covariance.shape[:-2], self.footprint(space, covariance.shape[-1])
+        space, trials = plan.where.space, (covariance, plan.whitener)
+        given = trials, covariance.shape[:-2], self.footprint(space, covariance.shape[-1])
         return map_trials(_scan, plan.where[1:], *given, space, plan.num_sources, self)
 
     def powers(self, mesh: Mesh, cov: NormalizedCov, directions: Array) -> Array:
         """See `PowerMethod`."""
         null = self.null_of(mesh, cov)
-        gain = beam_gain(mesh.response, null.weights, directions)
+        gain = beam_gain(sensors_of(mesh.response), null.weights, directions)
         return self.power(cov, null.sample(directions), gain)
 
 
 def _scan(
-    shared: tuple[Response, Extent], covariance: Array, space: Space, count: int, method: Beamformer
+    shared: tuple[Response, Extent],
+    trials: tuple[Array, Array | None],
+    space: Space,
+    count: int,
+    method: Beamformer,
 ) -> tuple[Peaks, Fit]:
-    cov = normalize_cov(covariance, count)
-    mesh = build_mesh(space, *shared, cov.scale.dtype)
+    cov = normalize_cov(trials[0], count)
+    mesh = build_mesh(space, *shared, cov.scale.dtype).whitened(trials[1])
+    if trials[1] is not None:
+        space = space._replace(is_uniform=False)
     null = method.null_of(mesh, cov)
     points, status = search_grid(space, mesh, null, count, sidelobe=jnp.inf)
 

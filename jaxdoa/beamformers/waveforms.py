@@ -15,6 +15,7 @@ from jaxdoa.linalg.small import (
     HIGHEST,
     abs2,
     adjoint,
+    diagonal,
     epsilon,
     identity,
     matmul,
@@ -23,9 +24,10 @@ from jaxdoa.linalg.small import (
     scaled,
 )
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.noise.whitening import checked_noise_covariance, whitening_of
 from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
 from jaxdoa.runtime.devices import own_transfers, owned
-from jaxdoa.shapes import Angles, Shaped
+from jaxdoa.shapes import Angles, Covariances, Shaped
 
 _RIDGE_EPSILONS = 16  # Rounding then moves the beams of coincident sources by under 1%.
 # The factor by which the nulls would raise equal noise. Below it, the sources need no such ridge.
@@ -40,6 +42,7 @@ def beamform(
     noise: Shaped[ArrayLike, "... M"] = 1.0,
     *,
     elevation: float | None = None,
+    noise_covariance: Covariances | None = None,
 ) -> Shaped[Array, "... L N"]:
     """The waveforms s in ``x = A s + n``, by ``(Aᴴ Q⁻¹ A)⁻¹ Aᴴ Q⁻¹ x``.
 
@@ -55,6 +58,12 @@ def beamform(
         noise: Each sensor's noise power, such as ``result.noise``; only their ratios count. A
             sensor whose power is zero is dead and is left out, unless all of them are zero.
         elevation: A known elevation, which makes ``angles`` azimuths.
+        noise_covariance: The whole of Q, up to its scale, in place of the powers in ``noise``; of
+            those only the zeros then count. A sensor with no power in Q is dead too. A trial is NaN
+            if the rest of its Q is singular or not Hermitian.
+
+    Returns:
+        A row of N samples for each source, in the order of ``angles``.
 
     >>> import jaxdoa, numpy as np
     >>> array, angles = jaxdoa.ula(6), [-20.0, 35.0]
@@ -76,7 +85,9 @@ def beamform(
     vectors = steering(array, angles, elevation=elevation)
     if not 1 <= vectors.shape[-1] <= size:
         raise ValueError(f"angles has {vectors.shape[-1]} sources; {size} sensors part 1 to {size}")
-    weights = nulling_weights(vectors, powers, 0.0)
+    if noise_covariance is not None:
+        noise_covariance = checked_noise_covariance(noise_covariance, size)
+    weights = nulling_weights(vectors, powers, 0.0, noise_covariance)
     batch = batch_shape(angles=weights.shape[:-2], snapshots=values.shape[:-2])
     return _applied(weights, owned(values), batch)
 
@@ -91,7 +102,7 @@ def _applied(weights: Array, snapshots: Array, batch: tuple[int, ...]) -> Array:
     )
 
 
-def nulling_weights(vectors: Any, noise: Any, loading: Any) -> Array:
+def nulling_weights(vectors: Any, noise: Any, loading: Any, covariance: Any = None) -> Array:
     """``(..., L, M)``, with a gain of one on each of the ``vectors (..., M, L)``.
 
     ``loading (...)`` is the noise over a source's power at a beam's output. Above zero, it makes
@@ -99,13 +110,29 @@ def nulling_weights(vectors: Any, noise: Any, loading: Any) -> Array:
     """
     size, count = vectors.shape[-2:]
     loading = np.asarray(loading, np.finfo(vectors.dtype).dtype)
-    batch = batch_shape(angles=vectors.shape[:-2], noise=noise.shape[:-1], loading=loading.shape)
+    batch = batch_shape(
+        angles=vectors.shape[:-2],
+        noise=noise.shape[:-1],
+        loading=loading.shape,
+        noise_covariance=np.shape(covariance)[:-2],
+    )
     trials = (
         broadcast_to(vectors, (*batch, size, count)),
         broadcast_to(noise, (*batch, size)),
         broadcast_to(loading, batch),
     )
-    return map_trials(_weights, None, trials, batch, Footprint((size + 2 * count) * count))
+    if covariance is None:
+        return map_trials(_weights, None, trials, batch, Footprint((size + 2 * count) * count))
+    given = trials, broadcast_to(covariance, (*batch, size, size))
+    return map_trials(_whitened_weights, None, given, batch, Footprint(4 * size**2))
+
+
+def _whitened_weights(_: None, trials: tuple[tuple[Array, Array, Array], Array]) -> Array:
+    (vectors, noise, loading), covariance = trials
+    is_live = ((noise != 0) | ~noise.any(0)[None]) & (diagonal(covariance) != 0)
+    (whitener, _root), is_regular = whitening_of(covariance.astype(vectors.dtype), is_live)
+    white = matmul(whitener, vectors), is_live.astype(loading.dtype), loading
+    return jnp.where(is_regular[None, None], matmul(_weights(None, white), whitener), jnp.nan)
 
 
 def _weights(_: None, trials: tuple[Array, Array, Array]) -> Array:

@@ -12,7 +12,15 @@ from jaxdoa.arrays.responses import Response
 from jaxdoa.arrays.steering import Sensors, check_sensors
 from jaxdoa.checks import as_array, checked_covariance
 from jaxdoa.likelihood.bounds import regular_inverse
-from jaxdoa.likelihood.descent import Descent, Guess, as_guess, as_vector, descend
+from jaxdoa.likelihood.descent import (
+    Descent,
+    Guess,
+    as_guess,
+    as_vector,
+    descend,
+    has_equal_powers,
+    untied,
+)
 from jaxdoa.likelihood.goodness_of_fit import (
     POOR_FIT,
     detection_threshold,
@@ -25,19 +33,22 @@ from jaxdoa.likelihood.goodness_of_fit import (
 from jaxdoa.likelihood.maximum import scoring_footprint
 from jaxdoa.likelihood.model import batch_shape, checked_snapshots
 from jaxdoa.likelihood.relocation import without_weakest
-from jaxdoa.likelihood.scoring import Problem, problem_of, whitened_model
+from jaxdoa.likelihood.scoring import Problem, decorrelated, problem_of, whitened_model
 from jaxdoa.likelihood.starts import guess_at, noise_beside
 from jaxdoa.linalg.small import (
     abs2,
     add_diagonal,
     diagonal,
+    first_minimum,
+    indices,
     orthonormalize,
     paired,
     row_powers,
     select,
     total,
 )
-from jaxdoa.methods.record import Assumptions, checked_assumptions
+from jaxdoa.noise.models import Assumptions, check_identifiable, checked_assumptions
+from jaxdoa.noise.whitening import whitened
 from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
 from jaxdoa.search.charts import MAX_STD, Box, Line, is_imprecise, is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh
@@ -50,7 +61,8 @@ from jaxdoa.subspace.normalization import normalize_cov
 from jaxdoa.subspace.stopping import Stopping
 from jaxdoa.verdicts import Check, Evidence, status_of
 
-_FIT_STEPS = 16  # The fit starts at an estimate, and so has not far to go.
+# The fit starts at an estimate, and so has not far to go; but the noise starts uncorrelated.
+_FIT_STEPS, _FIT_STEPS_WITH_A_MASK = 16, 64
 _TEST_STEPS = 6  # A rival's fit is only compared with the first, and need not settle.
 _SETTLED = 0.1  # Of a standard error.
 _LEAST_LEAD = 6.0  # Over a rival direction, as a χ²: odds of twenty to one.
@@ -91,6 +103,9 @@ def assess(
     elevation: float | None = None,
     correlated: bool = False,
     unknown_gains: bool = False,
+    noise_model: Any = "unequal",
+    equal_powers: bool = False,
+    noise_covariance: Covariances | None = None,
 ) -> Assessment:
     """How far to trust angles, from any method, given the covariance of N snapshots.
 
@@ -110,6 +125,13 @@ def assess(
         elevation: As for `estimate`.
         correlated: Fit a full source covariance. Rivals are then not sought.
         unknown_gains: Fit a real gain for each sensor too.
+        noise_model: As for `estimate`: the form of the noise that is fitted.
+        equal_powers: Fit one power for all the sources.
+        noise_covariance: As for `estimate`. It is taken as exact; if it was measured from K
+            snapshots, pass ``1 / (1 / N + 1 / (K - M))`` as ``num_snapshots``.
+
+    Returns:
+        An `Assessment`: standard errors, the sources' powers and a status, for each trial.
 
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)
@@ -120,8 +142,9 @@ def assess(
     >>> jaxdoa.Status(int(assess(np.eye(8), array, [10.0], 100).status)).label
     'no signal'
     """
-    assumed = checked_assumptions(correlated, unknown_gains)
-    return assessed(cov, array, result, num_snapshots, sector, elevation, assumed)[0]
+    options = correlated, unknown_gains, noise_model, equal_powers
+    where, assumed = (sector, elevation), checked_assumptions(check_sensors(array), *options)
+    return assessed(cov, array, result, num_snapshots, *where, assumed, noise_covariance)[0]
 
 
 def assessed(
@@ -132,6 +155,7 @@ def assessed(
     sector: Any,
     elevation: float | None,
     assumed: Assumptions,
+    noise_covariance: Any,
     keeps_evidence: bool = False,
 ) -> tuple[Assessment, Evidence]:
     """`assess`; and if they are wanted, the checks behind its status."""
@@ -148,6 +172,11 @@ def assessed(
         )
     if assumed.correlated and angles.shape[-rank] >= size:
         raise ValueError(f"{size} sensors can tell at most {size - 1} correlated sources apart")
+    check_identifiable(array, angles.shape[-rank], region.num_angles, assumed)
+    whitener = None
+    if noise_covariance is not None:
+        assumed = assumed.given_noise()
+        covariance, (whitener, _) = whitened(covariance, noise_covariance)
     status = as_array("result.status", getattr(result, "status", np.int32(_UNKNOWN)))
     batch = batch_shape(
         cov=covariance.shape[:-2], result=angles.shape[:-rank], num_snapshots=snapshots.shape
@@ -157,6 +186,7 @@ def assessed(
         broadcast_to(angles, batch + angles.shape[-rank:]),
         broadcast_to(status, batch),
         broadcast_to(snapshots, batch),
+        None if whitener is None else broadcast_to(whitener, (*batch, size, size)),
     )
     footprint = scoring_footprint(plan.space, size, angles.shape[-rank], assumed)
     options = plan.space, assumed, holds_aliases(region), keeps_evidence
@@ -165,20 +195,23 @@ def assessed(
 
 def _assess(
     shared: tuple[Response, Extent],
-    trials: tuple[Array, ...],
+    trials: tuple[Any, ...],
     space: Space,
     assumed: Assumptions,
     has_aliases: bool,
     keeps_evidence: bool,
 ) -> tuple[Assessment, Evidence]:
-    shared, (covariance, angles, given_status, snapshots) = lax.stop_gradient((shared, trials))
+    shared, trials = lax.stop_gradient((shared, trials))
+    covariance, angles, given_status, snapshots, whitener = trials
     problem, is_valid = _checked_problem(shared, covariance, angles, snapshots, space, assumed)
-    (mesh, cov, snapshots, _), real = problem, problem.snapshots.dtype
+    problem = problem._replace(mesh=problem.mesh.whitened(whitener))
+    (mesh, cov, snapshots, *_), real = problem, problem.snapshots.dtype
     points = points_of(mesh, angles)
     noise = noise_beside(problem, points)
-    start = guess_at(problem, points, noise, *assumed)
+    start = guess_at(problem, points, noise, assumed)
     tolerance = jnp.maximum(_SETTLED * lax.rsqrt(snapshots), _LEAST_TOLERANCE)
-    fit = descend(problem, start, Stopping(tolerance, jnp.int32(_FIT_STEPS)))
+    steps = _FIT_STEPS_WITH_A_MASK if problem.mask else _FIT_STEPS
+    fit = descend(problem, start, Stopping(tolerance, jnp.int32(steps)))
     misfit = misfit_factor(problem, fit.guess)
     variances = _variances(problem, fit) * (misfit / snapshots)[None]
     std = _standard_errors(mesh, angles.astype(real), fit.guess, as_guess(variances, fit.guess))
@@ -190,7 +223,7 @@ def _assess(
     else:
         spread = as_guess(variances, fit.guess).log_powers
         likelihood_ratio, lead = _tests(problem, fit, spread, misfit, tolerance, given_status)
-        powers = jnp.exp(fit.guess.log_powers)
+        powers = jnp.exp(untied(fit.guess, len(noise)).log_powers)
 
     # The search looks for the aliases of clear peaks only.
     lead = jnp.where(has_aliases & (given_status == Status.UNRESOLVED), 0, lead)
@@ -220,7 +253,7 @@ def _checked_problem(
     is_valid &= (snapshots > 0) & jnp.isfinite(snapshots)
     snapshots = jnp.where(is_valid, snapshots, 1).astype(real)
     mesh = build_mesh(space, *shared, real)
-    return problem_of(mesh, cov, snapshots, len(angles)), is_valid
+    return problem_of(mesh, cov, snapshots, len(angles), assumed), is_valid
 
 
 def _evidence(
@@ -237,7 +270,7 @@ def _evidence(
     is_faint, stray = ~(likelihood_ratio > threshold), stray_share(problem, fit.guess)
     return {
         "invalid": Check(~is_valid),
-        "noise": Check(is_faint & is_silent(problem, fit), likelihood_ratio, threshold),
+        "noise": Check(is_faint & is_silent(problem, fit.guess), likelihood_ratio, threshold),
         "alias": Check(given_status == Status.AMBIGUOUS),
         "coarse": Check(given_status == Status.COARSE_GRID),
         "edge": Check(is_on_edge(mesh.chart, fit.guess.points)),
@@ -257,8 +290,12 @@ def _evidence(
 def _variances(problem: Problem, fit: Descent) -> Array:
     """Of every unknown ``(P, B)``, for one snapshot."""
     like = as_guess(jnp.zeros_like(fit.score.gradient), fit.guess)
-    ridge = jnp.where(problem.cov.is_live, _NOISE_RIDGE, 1).astype(like.log_noise.dtype)
-    fisher = add_diagonal(fit.score.fisher, as_vector(like._replace(log_noise=ridge)))
+    is_live = problem.cov.is_live if len(like.log_noise) > 1 else problem.cov.is_valid[None]
+    ridge = jnp.where(is_live, _NOISE_RIDGE, 1).astype(like.log_noise.dtype)
+    # The data say nothing of a dead sensor's pairs.
+    of_dead = as_guess(diagonal(fit.score.fisher), like).shared_noise == 0
+    like = like._replace(log_noise=ridge, shared_noise=of_dead.astype(ridge.dtype))
+    fisher = add_diagonal(fit.score.fisher, as_vector(like))
     return diagonal(regular_inverse(fisher))
 
 
@@ -275,7 +312,7 @@ def _standard_errors(mesh: Mesh, angles: Array, fitted: Guess, variances: Guess)
 
 def _correlated_powers(problem: Problem, fit: Descent) -> Array:
     """Each source's power is its SNR once the others are nulled, over the gain that is left."""
-    unmix = orthonormalize(whitened_model(problem, fit.guess)[0])[1]
+    unmix = orthonormalize(whitened_model(*decorrelated(problem, fit.guess))[0])[1]
     return fit.score.strength * row_powers(unmix)
 
 
@@ -286,15 +323,22 @@ def _tests(
     mesh, weight = problem.mesh, 2 * problem.snapshots / misfit
     rival, is_threat = rival_start(problem, fit.guess, weight)
     strength = jnp.where(jnp.isfinite(spread), -spread, fit.guess.log_powers)
-    fewer = without_weakest(problem, fit.guess, strength)
     is_in_doubt = ~(spread.max(0) * _PLAIN_POWER**2 < 1)
 
     def refit(given: tuple[Guess, Array]) -> tuple[Array, Array]:
         other = descend(problem, given[0], Stopping(tolerance, jnp.int32(_TEST_STEPS)), given[1])
         return weight * (other.score.cost - fit.score.cost), other.guess.points
 
-    starts = jax.tree.map(paired, (fewer, is_in_doubt), (rival, is_threat))
-    (likelihood_ratio, lead), (_, points) = lax.map(refit, starts)
+    if has_equal_powers(fit.guess):  # Their one power says nothing of any one of them.
+        weakest = first_minimum(fit.score.strength)
+        is_after = indices(fit.score.strength[1:]).astype(weakest.dtype) >= weakest[None]
+        rest = jnp.where(is_after[None], fit.guess.points[:, 1:], fit.guess.points[:, :-1])
+        likelihood_ratio = refit((fit.guess._replace(points=rest), problem.cov.is_valid))[0]
+        lead, points = refit((rival, is_threat))
+    else:
+        fewer = without_weakest(problem, fit.guess, strength)
+        starts = jax.tree.map(paired, (fewer, is_in_doubt), (rival, is_threat))
+        (likelihood_ratio, lead), (_, points) = lax.map(refit, starts)
     differs = is_elsewhere(mesh, points, fit.guess.points) | is_elsewhere(
         mesh, fit.guess.points, points
     )

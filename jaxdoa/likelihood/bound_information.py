@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdoa.likelihood import changes
+from jaxdoa.likelihood.changes import Changes, Gains, fisher_of, whitened_sources
 from jaxdoa.likelihood.information import Within, correlated_fisher, deterministic_fisher
 from jaxdoa.linalg.fusion import fusion_barrier, if_any
 from jaxdoa.linalg.inverse import invert
@@ -51,15 +53,13 @@ def uncorrelated(
     amplitudes, repeats = safe_sqrt(diagonal(covariance)), slopes.shape[1] // len(covariance)
     sources = scaled(steering, amplitudes[None])
     slopes = scaled(slopes, jnp.tile(amplitudes, (repeats, 1))[None])
-    whitener, white_sources = _whitened(sources)
+    whitener, white_sources = whitened_sources(sources)
     white_slopes = matmul(whitener, slopes)
     xs = [white_slopes, white_sources / 2, whitener / 2]
     ys = [jnp.tile(white_sources, (1, repeats + 1, 1)), whitener]
     if with_gains:
         xs, ys = [*xs, whitener], [*ys, matmul(white_sources, adjoint(sources))]
-    x, y = jnp.concatenate(xs, 1), jnp.concatenate(ys, 1)
-    yx, yy, xx = (matmul(adjoint(left), right) for left, right in ((y, x), (y, y), (x, x)))
-    fisher = 2 * (yx * yx.swapaxes(0, 1) + yy * xx.swapaxes(0, 1)).real
+    fisher = fisher_of(Changes(jnp.concatenate(xs, 1), jnp.concatenate(ys, 1)))
     loads, passed = matmul(adjoint(white_sources), white_slopes), total(abs2(whitener))
     return Information(fisher, _cancellation(sources, slopes, loads, passed, white_slopes))
 
@@ -84,9 +84,7 @@ def of_any_correlation(
         cancellation = jnp.where(is_rough, _GROWTH_IN_GAINS * cancellation, cancellation)
     gained = steering if with_gains else None
     if kind == "stochastic":
-        root = semidefinite_cholesky(covariance)
-        whitener, white = _whitened(matmul(matmul(adjoint(basis), steering), root))
-        white = matmul(white, adjoint(root))
+        whitener, white = _within_span(basis, steering, covariance)
         pairs = (whitener, whitener), (whitener, white), (white, white)
         within = Within(*(matmul(adjoint(left), right) for left, right in pairs))
         fisher = correlated_fisher(basis, projector, outside, within, gained)
@@ -102,12 +100,31 @@ def of_any_correlation(
     return Information(fisher, cancellation)
 
 
-def _whitened(sources: Array) -> tuple[Array, Array]:
-    """W with ``Wᴴ W = (I + S Sᴴ)⁻¹``, and ``W S``: an orthonormal basis of ``[I; Sᴴ]`` is both."""
-    size = len(sources)
-    eye = jnp.broadcast_to(identity(size), (size, size, sources.shape[-1])).astype(sources.dtype)
-    both = adjoint(orthonormalize(jnp.concatenate([eye, adjoint(sources)]), passes=2)[0])
-    return both[:, :size], both[:, size:]
+def in_correlated_noise(
+    steering: Array,
+    slopes: Array,
+    covariance: Array,
+    noise: Changes,
+    gains: Gains | None,
+    kind: str,
+) -> Array:
+    """The Fisher matrix of any kind of bound, with these parameters of the noise."""
+    if kind == "uncorrelated":
+        amplitudes = safe_sqrt(diagonal(covariance))
+        return fisher_of(changes.of_uncorrelated(steering, slopes, amplitudes, noise, gains)[1])
+    basis = orthonormalize(steering, passes=2)[0]
+    whitener, white = _within_span(basis, steering, covariance)
+    if kind == "deterministic":  # The noise's parameters then cost the angles nothing.
+        white, noise = adjoint(semidefinite_cholesky(covariance)), Changes(*[slopes[:, :0]] * 2)
+    within, slopes = matmul(whitener, adjoint(basis)), project_out(basis, slopes)
+    return fisher_of(*changes.of_correlated(basis, within, white, slopes, noise, gains))
+
+
+def _within_span(basis: Array, steering: Array, covariance: Array) -> tuple[Array, Array]:
+    """For ``steering = U T``: the whitener of ``I + T P Tᴴ``, and its product with ``T P``."""
+    root = semidefinite_cholesky(covariance)
+    whitener, white = whitened_sources(matmul(matmul(adjoint(basis), steering), root))
+    return whitener, matmul(white, adjoint(root))
 
 
 def _cancellation(vectors: Array, slopes: Array, loads: Array, passed: Array, left: Array) -> Array:

@@ -5,15 +5,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdoa.arrays.responses import Frame, PlaneWaves, Response, in_precision
-from jaxdoa.arrays.steering import Sensors, response_of, toward
+from jaxdoa.arrays.steering import Sensors, check_sensors, response_of, toward
 from jaxdoa.checks import as_real, one_of, true_or_false
-from jaxdoa.likelihood.bound_information import Information, of_any_correlation, uncorrelated
+from jaxdoa.likelihood.bound_information import (
+    Information,
+    in_correlated_noise,
+    of_any_correlation,
+    uncorrelated,
+)
+from jaxdoa.likelihood.changes import Changes, Gains, joined, pair_changes, tied
 from jaxdoa.likelihood.information import steering_and_slopes
-from jaxdoa.likelihood.model import Model, batch_shape, checked_model
+from jaxdoa.likelihood.model import Model, batch_shape, checked_model, correlation_matrix
 from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
@@ -26,10 +32,13 @@ from jaxdoa.linalg.small import (
     epsilon,
     identity,
     indices,
+    matmul,
     scaled,
     select,
 )
+from jaxdoa.linalg.square_roots import inverse_cholesky
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.noise.models import Assumptions, check_identifiable, checked_assumptions
 from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
 from jaxdoa.runtime.devices import own_transfers
 from jaxdoa.shapes import Angles, FoundAngles, Shaped
@@ -57,6 +66,9 @@ def crb(
     elevation: float | None = None,
     full: bool = False,
     unknown_gains: bool = False,
+    noise_model: Any = None,
+    equal_powers: bool = False,
+    noise_correlation: Any = None,
 ) -> FoundAngles:
     """The least variance of an unbiased estimate of each angle, in degrees², shaped as ``angles``.
 
@@ -75,11 +87,18 @@ def crb(
         full: Return the whole matrix, over ``angles`` flattened: ``(..., L, L)`` or
             ``(..., 2L, 2L)``.
         unknown_gains: Each sensor also has an unknown real gain, whose true value is one.
+        noise_model: What is unknown of the noise, as for `estimate`. ``"equal"`` leaves one common
+            factor, so with unequal or correlated noise it is the bound for a ``noise_covariance``.
+            By default the shape of ``noise_power`` chooses between that and ``"unequal"``.
+        equal_powers: The sources are uncorrelated, and only a common factor of their powers is
+            unknown.
+        noise_correlation: The true coefficient between every two sensors' noise, or the
+            ``(..., M, M)`` matrix of them. Those outside the mask of ``noise_model`` are known.
 
     Returns:
         Infinity where rounding may have moved a variance by 2% (sources that all but coincide, a
         source at endfire, too many unknowns), and NaN for impossible values (a negative power,
-        correlated sources under ``"uncorrelated"``).
+        correlated sources under ``"uncorrelated"``, noise correlations that are singular).
 
     >>> import jaxdoa
     >>> bound = crb(jaxdoa.ula(8), [0.0], 1.0, 1.0, 100, "deterministic")
@@ -87,12 +106,28 @@ def crb(
     0.199
     """
     scene = array, angles, source_power, noise_power, num_snapshots, elevation
-    return _variances(
-        *scene,
-        one_of("model", model, MODELS),
-        true_or_false("full", full),
-        true_or_false("unknown_gains", unknown_gains),
+    known = checked_bound(array, noise_power, model, unknown_gains, noise_model, equal_powers)
+    return _variances(*scene, noise_correlation, *known, true_or_false("full", full))
+
+
+def checked_bound(
+    array: Sensors,
+    noise_power: Any,
+    model: str = "stochastic",
+    unknown_gains: bool = False,
+    noise_model: Any = None,
+    equal_powers: bool = False,
+) -> tuple[str, Assumptions]:
+    """The kind of bound, and what it assumes, from `crb`'s options."""
+    if noise_model is None and as_real("noise_power", noise_power).shape[-1:] in ((), (1,)):
+        noise_model = "equal"
+    assumed = checked_assumptions(
+        check_sensors(array), False, unknown_gains, noise_model, equal_powers
     )
+    if one_of("model", model, MODELS) == "deterministic" and assumed.equal_powers:
+        raise ValueError("equal_powers is for Gaussian sources; leave it out, or the model")
+    kind = "uncorrelated" if assumed.equal_powers else model
+    return kind, assumed._replace(correlated=kind != "uncorrelated")
 
 
 def music_variance(
@@ -122,7 +157,7 @@ def music_variance(
     0.2111
     """
     scene = array, angles, source_power, noise_power, num_snapshots, elevation
-    return _variances(*scene, "music", False, False)
+    return _variances(*scene, None, "music", Assumptions())
 
 
 def squared_distances(
@@ -131,12 +166,14 @@ def squared_distances(
     source_power: Any,
     noise_power: Any,
     num_snapshots: Any,
-    model: str,
     elevation: float | None,
+    noise_correlation: Any = None,
+    **options: Any,
 ) -> Array:
     """`crb`; but for a step eastwards in place of the azimuth, which means nothing at a pole."""
     scene = array, angles, source_power, noise_power, num_snapshots, elevation
-    return _variances(*scene, model, False, False, is_along_sphere=True)
+    known = checked_bound(array, noise_power, **options)
+    return _variances(*scene, noise_correlation, *known, is_along_sphere=True)
 
 
 @own_transfers()
@@ -147,35 +184,40 @@ def _variances(
     noise_power: Any,
     num_snapshots: Any,
     elevation: float | None,
+    noise_correlation: Any,
     kind: str,
-    full: bool,
-    with_gains: bool,
+    assumed: Assumptions,
+    full: bool = False,
     is_along_sphere: bool = False,
 ) -> Array:
     model = checked_model(array, angles, source_power, noise_power, elevation)
     snapshots = as_real("num_snapshots", num_snapshots).astype(model.angles.dtype)
     batch = batch_shape(angles=model.noise.shape[:-1], num_snapshots=snapshots.shape)
     num_angles = 1 if elevation is not None else model.angles.shape[-1]
+    size, count, coherence = array.num_sensors, model.sources.shape[-1], None
+    check_identifiable(array, count, num_angles, assumed)
+    if noise_correlation is not None or assumed.pairs.size:
+        given = 0 if noise_correlation is None else noise_correlation
+        coherence = correlation_matrix("noise_correlation", given, size, batch, model.sources.dtype)
+        batch = batch_shape(angles=batch, noise_correlation=coherence.shape[:-2])
+        coherence = broadcast_to(coherence, (*batch, size, size))
     responses = response_of(array), response_of(array, is_centred=False)
-    footprint = Footprint(((1 + with_gains) * array.num_sensors + 3 * model.sources.shape[-1]) ** 2)
-    trials = (
-        Model(
-            *(
-                broadcast_to(x, batch + x.shape[-rank:])
-                for x, rank in zip(model, (2, 2, 1), strict=True)
-            )
-        ),
-        broadcast_to(snapshots, batch),
+    footprint = Footprint(
+        ((1 + assumed.unknown_gains) * size + assumed.pairs.size + 3 * count) ** 2
     )
-    options = full, kind, num_angles, with_gains, array.num_sensors, is_along_sphere
+    trials = (model.broadcast(batch), coherence, broadcast_to(snapshots, batch))
+    options = full, kind, num_angles, assumed, size, is_along_sphere
     return map_trials(_scaled_bound, responses, trials, batch, footprint, *options)
 
 
 def _scaled_bound(
-    responses: tuple[Response, Response], trials: tuple[Model, Array], full: bool, *options: Any
+    responses: tuple[Response, Response],
+    trials: tuple[Model, Any, Array],
+    full: bool,
+    *options: Any,
 ) -> Array:
-    model, snapshots = trials
-    matrix = _bound(responses, model, *options)
+    model, coherence, snapshots = trials
+    matrix = _bound(responses, model, coherence, *options)
     matrix /= jnp.where(snapshots > 0, snapshots, jnp.nan)[None, None]
     if full:
         return matrix
@@ -195,7 +237,7 @@ def regular_inverse(fisher: Array) -> Array:
 def _precise_inverse(fisher: Array, cancellation: Array, num_angles: int) -> Array:
     """`regular_inverse`; but infinite as soon as rounding may have moved a variance of an angle."""
     inverse = regular_inverse(fisher)
-    rows, scales = jax.lax.stop_gradient((inverse[:num_angles], diagonal(fisher)))
+    rows, scales = lax.stop_gradient((inverse[:num_angles], diagonal(fisher)))
     variances = diagonal(rows[:, :num_angles])
     # To first order, a change E of the matrix moves a variance by ``row E rowᵀ``.
     from_entries = ((rows**2 * scales[None]).sum(1) / variances).max(0)
@@ -207,13 +249,17 @@ def _precise_inverse(fisher: Array, cancellation: Array, num_angles: int) -> Arr
 def _bound(
     responses: tuple[Response, Response],
     model: Model,
+    coherence: Array | None,
     kind: str,
     num_angles: int,
-    with_gains: bool,
+    assumed: Assumptions,
     size: int,
     is_along_sphere: bool,
 ) -> Array:
     is_possible, count = _is_possible(model, kind), len(model.sources)
+    if coherence is not None:
+        is_possible &= _are_correlations(lax.stop_gradient(coherence))
+        coherence = jnp.where(is_possible[None, None], coherence, identity(size))
     model = select(is_possible, model, Model(_ANY_ANGLE, identity(count), 1.0))  # type: ignore[arg-type]
     centred, placed = (in_precision(response, model.angles.dtype) for response in responses)
     frame = _frame_in_degrees(centred, model.angles, num_angles)
@@ -224,7 +270,7 @@ def _bound(
         (turn,) = PlaneWaves(placed[0][:1] - centred.positions[:1]).vectors(frame.direction)
         turns = jnp.where(identity(count), 1, turn[:, None] * turn[None].conj())
         model = model._replace(sources=model.sources * fusion_barrier(turns))
-    fisher, cancellation = _fisher(centred, frame, model, kind, with_gains, size)
+    fisher, cancellation = _fisher(centred, frame, model, coherence, kind, assumed, size)
     order = np.arange(num_angles * count).reshape(num_angles, count).T.ravel()
     bound = _precise_inverse(fisher, cancellation, len(order))[order][:, order]
     return jnp.where(is_possible[None, None], bound, jnp.nan)
@@ -240,7 +286,7 @@ def _frame_in_degrees(response: Response, angles: Array, num_angles: int) -> Fra
 
 
 def _is_possible(model: Model, kind: str) -> Array:
-    angles, sources, noise = jax.lax.stop_gradient(model)
+    angles, sources, noise = lax.stop_gradient(model)
     powers = diagonal(sources)
     sources = scaled(sources, 1 / jnp.maximum(powers.max(0), 1e-37)[None, None])
     expected = jnp.where(identity(len(powers)), sources.real, 0)
@@ -256,13 +302,24 @@ def _is_possible(model: Model, kind: str) -> Array:
     )
 
 
+def _are_correlations(matrix: Array) -> Array:
+    expected = jnp.where(identity(len(matrix)), 1, adjoint(matrix))
+    return (abs2(matrix - expected) < _ROUNDING**2).all((0, 1)) & jnp.isfinite(invert(matrix)[1])
+
+
 def _fisher(
-    response: Response, frame: Frame, model: Model, kind: str, with_gains: bool, size: int
+    response: Response,
+    frame: Frame,
+    model: Model,
+    coherence: Array | None,
+    kind: str,
+    assumed: Assumptions,
+    size: int,
 ) -> Information:
     """The information over angles and nuisance parameters."""
     _, sources, noise = model
-    count, eps = len(sources), epsilon(noise)
-    unit = jax.lax.stop_gradient(noise.min(0))
+    count, eps, with_gains = len(sources), epsilon(noise), assumed.unknown_gains
+    unit = lax.stop_gradient(noise.min(0))
     sources = fusion_barrier(scaled(sources, (1 / unit)[None, None]))
     weights = jnp.broadcast_to(jnp.sqrt(unit[None] / noise), (size, len(unit)))
     steering, slopes = fusion_barrier(steering_and_slopes(response, frame, fusion_barrier(weights)))
@@ -271,18 +328,28 @@ def _fisher(
         least = eps * jnp.ptp(response.positions, axis=0).max()
         is_regular = all_of(any_of(abs2(slopes) > abs2(least * weights)[:, None]))
 
+    if coherence is not None:
+        inverse = inverse_cholesky(coherence)
+        gains = Gains(inverse, steering) if with_gains else None
+        steering, slopes = matmul(inverse, steering), matmul(inverse, slopes)
+
     if kind == "uncorrelated":
         fisher, cancellation = uncorrelated(steering, slopes, sources, with_gains)
     else:
         fisher, cancellation = of_any_correlation(steering, slopes, sources, with_gains, kind)
         is_regular &= count < size
+    if coherence is not None:  # A power scales its sensor's row and column, and keeps coefficients.
+        powers = Changes(inverse / 2, matmul(inverse, coherence))
+        unknown = joined(pair_changes(inverse, jnp.asarray(assumed.pairs)), powers)
+        fisher = in_correlated_noise(steering, slopes, sources, unknown, gains, kind)
+        cancellation *= jnp.sqrt(lax.stop_gradient(abs2(inverse)).sum(0).max(0))
 
     if with_gains:  # The powers absorb a common gain, so it is held: as firmly as each is known.
         firmness = jnp.where(indices(fisher[0]) >= len(fisher) - size, diagonal(fisher), 0)
-        firmness = jax.lax.stop_gradient(firmness / jnp.sqrt(firmness.sum(0))[None])
+        firmness = lax.stop_gradient(firmness / jnp.sqrt(firmness.sum(0))[None])
         fisher += firmness[:, None] * firmness[None]
-    if len(noise) == 1 and kind in ("stochastic", "uncorrelated"):  # One power moves them all.
-        stop, ties = len(fisher) - with_gains * size, np.eye(len(fisher), dtype=noise.dtype)
-        ties = np.vstack([ties[: stop - size], ties[stop - size : stop].sum(0), ties[stop:]])
-        fisher = jnp.einsum("ip,pqb,jq->ijb", ties, fisher, ties, precision="highest")
+    if assumed.has_equal_noise and kind != "deterministic":  # One power moves them all.
+        fisher = tied(fisher, len(fisher) - (1 + with_gains) * size, jnp.ones_like(weights))
+    if assumed.equal_powers:
+        fisher = tied(fisher, slopes.shape[1], jnp.ones_like(diagonal(sources)))
     return Information(fisher, jnp.where(is_regular, cancellation, jnp.inf))

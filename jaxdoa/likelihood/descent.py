@@ -15,7 +15,7 @@ from jaxdoa.likelihood.information import Score
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import add_diagonal, diagonal, epsilon, indices, matvec, select, total
 from jaxdoa.search.mesh import Mesh
-from jaxdoa.subspace.normalization import NormalizedCov
+from jaxdoa.subspace.normalization import DEAD_POWER, NormalizedCov
 from jaxdoa.subspace.stopping import Stopping
 
 MAX_STEPS = 100  # The default cap. A descent converges about quadratically, and needs far fewer.
@@ -35,10 +35,11 @@ NOISE_FLOOR = 16  # Machine epsilons of a sensor's power. Noise below that canno
 
 
 class Guess(NamedTuple):
-    """The unknowns. A kind that is not fitted has no rows."""
+    """The unknowns. A kind that is not fitted has no rows, and powers that are equal have one."""
 
     points: Array  # (K, L, B)
     log_powers: Array  # (L, B); (0, B) for correlated sources, whose P is concentrated out
+    shared_noise: Array  # (2J, B): Q's entries at J pairs of sensors, as in `correlated_noise`
     log_noise: Array  # (M, B); (0, B) if it is given
     log_gains: Array  # (M, B); (0, B) if they are known to be equal
 
@@ -78,14 +79,32 @@ def as_vector(guess: Guess) -> Array:
 def as_guess(vector: Array, like: Guess) -> Guess:
     """The inverse of `as_vector`."""
     angles = like.points.shape[0] * like.points.shape[1]
-    ends = np.cumsum([angles, len(like.log_powers), len(like.log_noise)])
+    ends = np.cumsum([angles, *map(len, like[1:-1])])
     points, *logarithms = jnp.split(vector, ends.tolist())
     return Guess(points.reshape(like.points.shape), *logarithms)
 
 
-def least_log_noise(cov: NormalizedCov) -> Array:
-    """The floor of each noise power. A dead sensor's is unused."""
-    return jnp.log(jnp.where(cov.is_live, NOISE_FLOOR * epsilon(cov.powers) * cov.powers, 1))
+def has_equal_powers(guess: Guess) -> bool:
+    """Whether several sources share one power."""
+    return len(guess.log_powers) == 1 < guess.points.shape[1]
+
+
+def untied(guess: Guess, size: int) -> Guess:
+    """With a power for each source and for each of ``size`` sensors, where one served them all."""
+
+    def for_each(values: Array, count: int) -> Array:
+        return jnp.broadcast_to(values, (count, values.shape[1])) if len(values) == 1 else values
+
+    return guess._replace(
+        log_powers=for_each(guess.log_powers, guess.points.shape[1]),
+        log_noise=for_each(guess.log_noise, size),
+    )
+
+
+def least_log_noise(cov: NormalizedCov, count: int) -> Array:
+    """The floor of ``count`` noise powers: none, one for all, or M. A dead sensor's is unused."""
+    powers = cov.powers.max(0, keepdims=True) if count == 1 else cov.powers[:count]
+    return jnp.log(jnp.where(powers > DEAD_POWER, NOISE_FLOOR * epsilon(powers) * powers, 1))
 
 
 def held(objective: Objective, guess: Guess, gradient: Array) -> Array:
@@ -94,9 +113,10 @@ def held(objective: Objective, guess: Guess, gradient: Array) -> Array:
     push = as_guess(-jnp.sign(gradient), guess)
     nudged = mesh.chart.move(guess.points, _NUDGE * mesh.step * push.points)
     at_edge = mesh.chart.is_pinned(guess.points) & mesh.chart.is_pinned(nudged)
-    at_floor = (guess.log_noise <= least_log_noise(cov)[:size]) & (push.log_noise < 0)
-    powers, gains = (jnp.zeros_like(x, bool) for x in (guess.log_powers, guess.log_gains))
-    return as_vector(Guess(at_edge, powers, at_floor | ~cov.is_live[:size], gains))
+    at_floor = (guess.log_noise <= least_log_noise(cov, size)) & (push.log_noise < 0)
+    free = Guess(*(jnp.zeros_like(x, bool) for x in guess))
+    is_held = at_floor | ~cov.is_live if size > 1 else at_floor
+    return as_vector(free._replace(points=at_edge, log_noise=is_held))
 
 
 def descend(
@@ -111,6 +131,8 @@ def descend(
         in_cost, in_step = objective.rounding(old.guess, old.score.cost)
         runs = ~old.has_converged
         is_better = runs & (score.cost <= old.score.cost + in_cost)
+        if len(trial.log_noise) == 1:
+            is_better &= ~_has_overshot(old, trial, score) | (score.cost < old.score.cost - in_cost)
         guess, score = select(is_better, (trial, score), (old.guess, old.score))
         lowered = jnp.maximum(damping / _DAMPING_FALL, _LEAST_DAMPING)
         damping = jnp.where(is_better, lowered, _DAMPING_RISE * damping + _DAMPING_ADDEND)
@@ -122,10 +144,11 @@ def descend(
         step = as_guess(-matvec(invert(add_diagonal(score.fisher, ridge))[0], gradient), guess)
         step = _shortened(step, _LONGEST_TURN / mesh.aperture)
         gain = -total(gradient * as_vector(step))
-        floor = least_log_noise(cov)[: len(guess.log_noise)]
+        floor = least_log_noise(cov, len(guess.log_noise))
         trial = Guess(
             mesh.chart.move(guess.points, step.points),
             guess.log_powers + step.log_powers,
+            guess.shared_noise + step.shared_noise,
             jnp.maximum(guess.log_noise + step.log_noise, floor),
             guess.log_gains + step.log_gains,
         )
@@ -153,22 +176,34 @@ def unscored(objective: Objective, guess: Guess) -> Descent:
     return Descent(guess, score._replace(cost=score.cost + jnp.inf), ~objective.cov.is_valid, steps)
 
 
+def _has_overshot(old: Descent, trial: Guess, score: Score) -> Array:
+    """Whether a step ends steeper uphill than it began downhill, which raises a quadratic cost.
+
+    The slopes show that where rounding hides it in the cost, as when sources hide an equal noise.
+    """
+    step = as_vector(trial) - as_vector(old.guess)
+    return total(step * (score.gradient + old.score.gradient)) > 0
+
+
 def _ridge(like: Guess, gradient: Array, fisher: Array, damping: Array) -> Array:
     """What is added to the Fisher matrix's diagonal, which is zero for whatever has faded away.
 
     In a logarithm the slope adds to the curvature. Without that, a power that is bound for zero
     would ask for ever longer steps, and so shorten everyone's.
     """
-    is_angle = indices(gradient) < like.points.shape[0] * like.points.shape[1]
+    angles = like.points.shape[0] * like.points.shape[1]
+    is_angle, past_powers = indices(gradient) < angles, angles + len(like.log_powers)
+    is_shared = np.isin(indices(gradient), past_powers + np.arange(len(like.shared_noise)))
     least = jnp.where(is_angle, _LEAST_CURVATURES[0], _LEAST_CURVATURES[1]).astype(gradient.dtype)
-    falling = jnp.where(is_angle, 0, jnp.maximum(gradient, 0)) / _LONGEST_LOG_STEP
+    falling = jnp.where(is_angle | is_shared, 0, jnp.maximum(gradient, 0)) / _LONGEST_LOG_STEP
     return damping[None] * (diagonal(fisher) + least) + falling
 
 
 def _shortened(step: Guess, longest_turn: Array) -> Guess:
     """Shorten a step to where the model is still close to quadratic, keeping its direction."""
+    logarithms = jnp.concatenate([step.log_powers, step.log_noise, step.log_gains])
     excess = jnp.maximum(
         abs(step.points).max((0, 1)) / longest_turn,
-        abs(jnp.concatenate(step[1:])).max(0, initial=0) / _LONGEST_LOG_STEP,
+        abs(logarithms).max(0, initial=0) / _LONGEST_LOG_STEP,
     )
     return as_guess(jnp.nan_to_num(as_vector(step) / jnp.maximum(excess, 1)[None]), step)

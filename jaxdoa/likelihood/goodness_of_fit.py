@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.likelihood.descent import Descent, Guess
+from jaxdoa.likelihood.descent import Guess, has_equal_powers
 from jaxdoa.likelihood.information import source_filters
 from jaxdoa.likelihood.relocation import on_grid, precision_without, sensor_weights
-from jaxdoa.likelihood.scoring import Problem, degrees_of_freedom, whitened_model
+from jaxdoa.likelihood.scoring import Problem, decorrelated, degrees_of_freedom, whitened_model
 from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import (
@@ -58,16 +58,16 @@ def detection_threshold(mesh: Mesh) -> Array:
     return _ONE_BEAMS_THRESHOLD + 2 * jnp.log(jnp.maximum(beams, 1))
 
 
-def is_silent(problem: Problem, fit: Descent) -> Array:
+def is_silent(problem: Problem, guess: Guess) -> Array:
     """Whether the sensors correlate no more than noise does, and no source's beam stands out."""
-    mesh, cov, snapshots, _ = problem
+    mesh, cov, snapshots, *_ = decorrelated(problem, guess)[0]
     whitened, weights = whiten(cov, cov.powers)
     coherence = abs2(whitened)
     live = total(cov.is_live.astype(snapshots.dtype))
     statistic = snapshots * total(total(jnp.where(identity(len(coherence)), 0, coherence)))
     is_white = statistic < chi_squared(jnp.maximum(live * (live - 1), 1), _HARDLY_EVER)
     # Among many sensors, a weak source shows in its beam long before it does in that sum.
-    vectors = mesh.response.vectors(mesh.chart.frame(fit.guess.points).direction)
+    vectors = mesh.response.vectors(mesh.chart.frame(guess.points).direction)
     beams = scaled(vectors, weights[:, None])
     level = (total((beams.conj() * matmul(whitened, beams)).real) / total(abs2(beams))).max(0)
     return is_white & ~(2 * snapshots * (level - 1 - jnp.log(level)) > detection_threshold(mesh))
@@ -75,6 +75,8 @@ def is_silent(problem: Problem, fit: Descent) -> Array:
 
 def misfit_factor(problem: Problem, guess: Guess) -> Array:
     """``N ‖C^-1/2 (R - C) C^-1/2‖²`` over its 90% point, or one if it is below that."""
+    freedom = degrees_of_freedom(problem.cov, guess)
+    problem, guess = decorrelated(problem, guess)
     steering, _, whitened = whitened_model(problem, guess)
     if len(guess.log_powers):
         sources = scaled(steering, jnp.exp(guess.log_powers / 2)[None])
@@ -87,7 +89,7 @@ def misfit_factor(problem: Problem, guess: Guess) -> Array:
     is_live = problem.cov.is_live.astype(guess.log_noise.dtype)
     excess = add_diagonal(whitened - matmul(explained, whitened), -is_live)  # C⁻¹ R - I
     statistic = problem.snapshots * total(total((excess * excess.swapaxes(0, 1)).real))
-    return jnp.fmax(statistic / chi_squared(degrees_of_freedom(problem.cov, guess), _OFTEN), 1)
+    return jnp.fmax(statistic / chi_squared(freedom, _OFTEN), 1)
 
 
 def stray_share(problem: Problem, guess: Guess) -> Array:
@@ -97,7 +99,7 @@ def stray_share(problem: Problem, guess: Guess) -> Array:
     block within the span. A further, uncorrelated source adds little to it; wrong phases add their
     variance. Gains do not count: the lesser is taken of what equal gains and the data's own give.
     """
-    mesh, cov, snapshots, _ = problem
+    (mesh, cov, snapshots, *_), guess = decorrelated(problem, guess)
     coherence, weights = whiten(cov, cov.powers)
     noise = initial_noise(cov) * abs2(weights)
     signal, live = add_diagonal(coherence, -noise), total(cov.is_live.astype(noise.dtype))
@@ -131,11 +133,12 @@ def is_elsewhere(mesh: Mesh, points: Array, others: Array) -> Array:
     return (separation(chart, first[:, :, None], second[:, None]) > least**2).all(1)
 
 
-def rival_start(problem: Problem, guess: Guess, weight: Array) -> tuple[Guess, Array]:
+def rival_start(problem: Problem, given: Guess, weight: Array) -> tuple[Guess, Array]:
     """The guess with a source moved to the distant peak that best replaces it; and if to try it.
 
     `relocation` explains the ratios. ``weight`` turns a cost into a χ².
     """
+    problem, guess = decorrelated(problem, given)
     mesh = problem.mesh
     steering, weights = whitened_model(problem, guess)[0], sensor_weights(problem, guess)
 
@@ -167,4 +170,5 @@ def rival_start(problem: Problem, guess: Guess, weight: Array) -> tuple[Guess, A
         return select(jnp.isfinite(peaks.min(0)) & (lead < state[0]), (lead, moved), state)
 
     lead, rival = repeat(len(guess.log_powers), consider, (weight + jnp.inf, guess))
-    return rival, lead < _SAFE_LEAD
+    powers = given.log_powers if has_equal_powers(given) else rival.log_powers
+    return given._replace(points=rival.points, log_powers=powers), lead < _SAFE_LEAD

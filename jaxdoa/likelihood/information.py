@@ -67,13 +67,20 @@ def uncorrelated_score(
     amplitudes = jnp.sqrt(powers)
     sources = scaled(steering, amplitudes[None])
     slopes = scaled(slopes, _per_angle(amplitudes, slopes, 0)[None])
-    filters, inner, log_determinant = source_filters(sources)
+    if count > size:  # Their Gram matrix is then singular, and worse conditioned than C is.
+        precision, log_determinant = invert(identity(size) + matmul(sources, adjoint(sources)))
+        filters, explained = matmul(precision, sources), identity(size) - precision
+        inner = identity(count) - matmul(adjoint(sources), filters)
+    else:
+        filters, inner, log_determinant = source_filters(sources)
+        explained = matmul(filters, adjoint(sources))
+        precision = identity(size) - explained
 
     def solve(vectors: Array) -> Array:
+        if count > size:
+            return matmul(precision, vectors)
         return vectors - matmul(filters, matmul(adjoint(sources), vectors))
 
-    explained = matmul(filters, adjoint(sources))
-    precision = identity(size) - explained
     # Each parameter changes C by x yᴴ + y xᴴ. A power's x is half its source, which is its y.
     solved_x = jnp.concatenate([solve(slopes), filters / 2], axis=1)
     x = jnp.concatenate([slopes, sources / 2], axis=1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.coarray import most_sources
-from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.responses import Response, sensors_of
 from jaxdoa.arrays.steering import Sensors, steering
 from jaxdoa.likelihood.descent import MAX_STEPS, Descent, Guess, as_guess, as_vector, held
 from jaxdoa.likelihood.multistart import (
@@ -21,9 +21,10 @@ from jaxdoa.likelihood.scoring import Problem, problem_of
 from jaxdoa.likelihood.starts import nearby_starts, starting_points
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.lapack import on_any_batch
-from jaxdoa.linalg.small import abs2, diagonal, identity, scaled
+from jaxdoa.linalg.small import HIGHEST, abs2, diagonal, identity, scaled
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.methods.record import Assumptions, Method, Plan
+from jaxdoa.methods.record import Method, Plan
+from jaxdoa.noise.models import Assumptions
 from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.charts import Line, separation
 from jaxdoa.search.mesh import build_mesh
@@ -40,12 +41,12 @@ from jaxdoa.subspace.phase3 import Phase3
 from jaxdoa.subspace.spans import spanned
 from jaxdoa.subspace.stopping import Stopping
 
-_FIRST_SNAPSHOTS = 100  # What the gains' prior is weighed against, until a fit tells better.
+_FIRST_SNAPSHOTS = 100  # What the priors are weighed against, until a fit tells better.
 _SAME_BEAMWIDTHS = 0.01  # Two sources this close are one that has been split in two.
 
 
 class MaximumLikelihood(Method):
-    """It starts from phase 3."""
+    """It starts from phase 3; in equal or known noise, from MUSIC."""
 
     name = "ml"
     options = Assumptions._fields
@@ -55,7 +56,9 @@ class MaximumLikelihood(Method):
     def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
         """The subspace is that of its start."""
         count = self.sources_in_subspace(plan.num_sources, covariance.shape[-1])
-        simpler = Phase3() if count == plan.num_sources else Music()
+        is_phased = count == plan.num_sources and not plan.assumed.has_equal_noise
+        simpler: Method = Phase3() if is_phased else Music()
+        simpler = simpler.given_noise() if plan.whitening else simpler
         start, first = simpler.run(plan._replace(num_sources=count), covariance)
         may_alias = plan.where.space.is_unknown or holds_aliases(plan.region)
         peaks, fit = maximize(plan, covariance, start, first.noise, may_alias=may_alias)
@@ -87,14 +90,17 @@ def fitted_spectrum(plan: Plan, covariance: Array, angles: Array) -> Array:
     peaks, fit = plan.method.run(plan, covariance)
     weights = jnp.where(fit.noise > 0, fit.noise**-0.5, 0)
     vectors = steering(plan.array, peaks.angles, elevation=plan.region.elevation)
+    if plan.whitening:
+        vectors = jnp.matmul(plan.whitening.whitener, vectors, precision=HIGHEST)
     basis = on_any_batch(jnp.linalg.qr, vectors * weights[..., None])[0]
     subspace = Subspace(basis, weights / weights.max(-1, keepdims=True), peaks.status)
-    return pseudo_spectrum(subspace, plan.where.response, angles, is_orthonormal=False)
+    return pseudo_spectrum(subspace, plan.where.response, angles, False, plan.whitener)
 
 
 def scoring_footprint(space: Space, size: int, count: int, assumed: Assumptions) -> Footprint:
     """For a stage that descends on the likelihood, and scans its grid."""
-    unknowns, samples = (1 + assumed.unknown_gains) * size + 3 * count, 8 * math.prod(space.counts)
+    unknowns = (1 + assumed.unknown_gains) * size + assumed.pairs.size + 3 * count
+    samples = 8 * math.prod(space.counts)
     return Footprint(max(2 * unknowns**2, samples // 16), samples)
 
 
@@ -114,7 +120,7 @@ def maximize(
     """
     space, assumed, count = plan.where.space, plan.assumed, plan.num_sources
     footprint = scoring_footprint(space, covariance.shape[-1], count, assumed)
-    given = (*plan.where[1:], plan.stopping), (covariance, start, noise)
+    given = (*plan.where[1:], plan.stopping), (covariance, start, noise, plan.whitener)
     # With one dimension of noise or none, a subspace's spectrum is full of nulls that only seem
     # to be rivals.
     keeps_rivals = may_alias or count < covariance.shape[-1] - 1 or space.chart != "line"
@@ -124,19 +130,19 @@ def maximize(
 
 def _maximize(
     shared: tuple[Response, Extent, Stopping],
-    trials: tuple[Array, Peaks, Array],
+    trials: tuple[Array, Peaks, Array, Array | None],
     space: Space,
     assumed: Assumptions,
     count: int,
     is_local: bool,
     keeps_rivals: bool,
 ) -> tuple[Peaks, Fit]:
-    covariance, start, noise = trials
+    covariance, start, noise, whitener = trials
     size = len(noise)
-    mesh = build_mesh(space, *shared[:2], noise.dtype)
+    mesh = build_mesh(space, *shared[:2], noise.dtype).whitened(whitener)
     cov = normalize_cov(covariance, len(start.angles))
     noise = from_users_units(cov, noise)
-    problem = problem_of(mesh, cov, jnp.full_like(cov.scale, _FIRST_SNAPSHOTS), count)
+    problem = problem_of(mesh, cov, jnp.full_like(cov.scale, _FIRST_SNAPSHOTS), count, assumed)
     frozen, angles, noise, stopping = lax.stop_gradient((problem, start.angles, noise, shared[2]))
     found = points_of(frozen.mesh, angles)
     if count < size:
@@ -147,7 +153,7 @@ def _maximize(
     best, snapshots = best_descent(frozen, starts, noise, stopping, assumed, effort)
     problem = problem._replace(snapshots=snapshots)
     solution = implicit_solution(_stationary, as_vector(best.guess), (problem, best.guess))
-    points, _, log_noise, _ = as_guess(solution, best.guess)
+    points, _, _, log_noise, _ = as_guess(solution, best.guess)
     is_cleared = (start.status == Status.AMBIGUOUS) & (not keeps_rivals)
     peaks = as_peaks(mesh, points, _status(frozen, best, jnp.where(is_cleared, 0, start.status)))
     subspace: Any = None
@@ -182,7 +188,7 @@ def _status(problem: Problem, best: Descent, start_status: Array) -> Array:
     status = jnp.where(is_clear, status, Status.UNRESOLVED).astype(jnp.int32)
     if isinstance(mesh.chart, Line):
         # Where the sector's ends look alike, a descent that stops at one may belong at the other.
-        positions = mesh.response[0]
+        positions = sensors_of(mesh.response)[0]
         turns = (positions - positions[:1]) * (mesh.chart.high - mesh.chart.low)
         ends_meet = is_grating_lobe(turns[:, 0])
         is_at_end = mesh.chart.is_on_rim(guess.points).any(0)

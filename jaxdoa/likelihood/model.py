@@ -14,6 +14,7 @@ from jaxdoa.checks import (
     as_numbers,
     as_real,
     checked_covariance,
+    concrete,
     warn_if_square,
     warn_of_two_readings,
 )
@@ -27,6 +28,10 @@ _AS_POWERS = (
     "a row of powers for each trial; to say so, make each row the diagonal of a complex matrix, as "
     "source_power[..., None] * np.eye(L, dtype=complex)"
 )
+_CORRELATION_READINGS = (
+    "the matrix of coefficients; to say so, give it an axis of one for each of the batch's",
+    "one coefficient for each trial; to say so, give each trial's whole matrix",
+)
 
 
 class Model(NamedTuple):
@@ -35,6 +40,11 @@ class Model(NamedTuple):
     angles: Array  # (..., L, 1) or (..., L, 2)
     sources: Array  # (..., L, L), their covariance
     noise: Array  # (..., M), or (..., 1) for one power common to all sensors
+
+    def broadcast(self, batch: tuple[int, ...]) -> "Model":
+        """To a batch shape that each part's own broadcasts to."""
+        parts = zip(self, (2, 2, 1), strict=True)
+        return Model(*(broadcast_to(x, batch + x.shape[-rank:]) for x, rank in parts))
 
 
 def checked_model(
@@ -67,11 +77,8 @@ def checked_model(
         **{noise_name: noise.shape[:-1]},
     )
     real = directions.dtype
-    return Model(
-        broadcast_to(directions, batch + directions.shape[-2:]),
-        broadcast_to(sources.astype(np.result_type(real, np.complex64)), (*batch, count, count)),
-        broadcast_to(noise.astype(real), batch + noise.shape[-1:]),
-    )
+    sources = sources.astype(np.result_type(real, np.complex64))
+    return Model(directions, sources, noise.astype(real)).broadcast(batch)
 
 
 def checked_snapshots(num_snapshots: Any) -> Any:
@@ -112,6 +119,23 @@ def is_source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> bo
             "number, (..., L) powers or an (..., L, L) covariance"
         )
     return False
+
+
+def correlation_matrix(
+    name: str, given: Any, size: int, batch: tuple[int, ...], dtype: Any
+) -> Array:
+    """``(..., size, size)``, from a user's matrices or from one coefficient for every pair."""
+    correlation = as_numbers(name, given).astype(dtype)
+    if correlation.shape[-2:] == (size, size):
+        if size > 1 and batch[-correlation.ndim :] == correlation.shape:
+            warn_of_two_readings(name, correlation.shape, *_CORRELATION_READINGS)
+        known = concrete(correlation)
+        if known is not None and not np.allclose(np.einsum("...ii->...i", known), 1, atol=1e-4):
+            raise ValueError(f"{name} is a matrix, and so must have ones on its diagonal")
+        return correlation
+    xp, each = namespace(correlation), correlation[..., None, None]
+    rows, columns = np.indices((size, size))[:, *(None,) * correlation.ndim]
+    return xp.where(rows == columns, 1, xp.where(rows < columns, each, each.conj()))
 
 
 def _source_covariance(power: Array, count: int, batch: tuple[int, ...]) -> Array:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.likelihood.descent import Descent, Guess, descend, unscored
+from jaxdoa.likelihood.descent import Descent, Guess, descend, has_equal_powers, unscored
 from jaxdoa.likelihood.relocation import relocate, without_weakest
 from jaxdoa.likelihood.scoring import Problem, cost_rounding, degrees_of_freedom
 from jaxdoa.likelihood.starts import guess_at, scattered, with_modest_noise
 from jaxdoa.linalg.fusion import either
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import add_diagonal, select
-from jaxdoa.methods.record import Assumptions
+from jaxdoa.noise.models import Assumptions
 from jaxdoa.subspace.stopping import Stopping
 
 SIGNIFICANT = 20  # A squared number of standard deviations that noise rarely reaches.
@@ -45,7 +45,7 @@ class _Attempts(NamedTuple):
     number: Array
     best: Descent
     last: Descent
-    snapshots: Array  # That the prior on the gains is weighed against.
+    snapshots: Array  # That the priors are weighed against.
     is_doubted: Array  # (B,), whether the best fit so far calls for another start
 
 
@@ -57,18 +57,19 @@ def best_descent(
     assumed: Assumptions,
     effort: Effort,
 ) -> tuple[Descent, Array]:
-    """The descent, and the number of snapshots that its prior on the gains was weighed against.
+    """The descent, and the number of snapshots that its priors were weighed against.
 
     Every trial tries the ``starts``, those in doubt try the restarts, and then the best goes on.
     It is all one loop, so that the descent is compiled once.
     """
     given = len(starts) * (len(starts) > 1 or effort.restarts > 0)
-    # With unknown gains the best goes on three times, with the prior that its fit calls for.
-    tries, finals = given + effort.restarts, 1 + 2 * assumed.unknown_gains
+    # With a prior, the best goes on three times, each with the weight that its fit calls for.
+    has_prior = assumed.unknown_gains or problem.mask is not None
+    tries, finals = given + effort.restarts, 1 + 2 * has_prior
 
     def attempt(old: _Attempts) -> _Attempts:
         index, best, _, snapshots, is_doubted = old
-        start = guess_at(problem, starts[jnp.minimum(index, len(starts) - 1)], noise, *assumed)
+        start = guess_at(problem, starts[jnp.minimum(index, len(starts) - 1)], noise, assumed)
         is_restart, steps = (given <= index) & (index < tries), jnp.int32(BRIEF_STEPS)
         if effort.restarts:
             asked, unasked = old._replace(is_doubted=is_doubted & is_restart), (start, is_doubted)
@@ -78,7 +79,7 @@ def best_descent(
             steps = jnp.where(is_restart & ((index - given) % 2 == 0), _STEPS_AFTER_A_MOVE, steps)
             index = jnp.where(is_restart & ~is_doubted.any(), tries, index)
         is_final, is_last = index >= tries, index == tries + finals - 1
-        if assumed.unknown_gains:
+        if has_prior:
             # Rounded, so that it does not move with the data and the derivative stays exact.
             implied = 4 ** jnp.round(jnp.log(implied_snapshots(problem, best)) / math.log(4))
             snapshots = jnp.where(index > tries, implied, snapshots)
@@ -93,7 +94,7 @@ def best_descent(
         kept = kept._replace(steps=best.steps + new.steps)
         return _Attempts(index + 1, kept, new, snapshots, is_doubted)
 
-    first = unscored(problem, guess_at(problem, starts[0], noise, *assumed))
+    first = unscored(problem, guess_at(problem, starts[0], noise, assumed))
     state = _Attempts(jnp.int32(0), first, first, problem.snapshots, problem.cov.is_valid)
     state = lax.while_loop(lambda state: state.number < tries + finals, attempt, state)
     return state.best, state.snapshots
@@ -112,7 +113,7 @@ def _restart(
     least += cost_rounding(problem.cov, best.guess)
     earlier, is_fresh = select(number % 4 == 0, best, so_far.last), number % 2 == 1
     start = earlier.guess
-    if len(start.log_powers):
+    if len(start.log_powers) and not has_equal_powers(start):
         start = without_weakest(problem, start, earlier.score.strength)
     start = with_modest_noise(problem, select(is_fresh, scattered(problem, start, number), start))
 

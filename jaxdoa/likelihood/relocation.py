@@ -2,15 +2,16 @@
 
 With C the model of everything else, ``s = aᴴ C⁻¹ a`` and ``u = aᴴ C⁻¹ R C⁻¹ a``, a source at a
 lowers the cost by ``ρ - 1 - ln ρ`` for ``ρ = u / s``, and its best power there is ``(ρ - 1) / s``.
-Nothing in that needs fewer sources than sensors.
+With a power p that is given, it lowers it by ``p u / (1 + p s) - ln(1 + p s)``. Nothing in that
+needs fewer sources than sensors.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.likelihood.descent import Guess
+from jaxdoa.likelihood.descent import Guess, has_equal_powers
 from jaxdoa.likelihood.information import source_filters
-from jaxdoa.likelihood.scoring import Problem, whitened_model
+from jaxdoa.likelihood.scoring import Problem, decorrelated, whitened_model
 from jaxdoa.linalg.fusion import barrier_on_cpu
 from jaxdoa.linalg.small import (
     abs2,
@@ -61,33 +62,49 @@ def on_grid(problem: Problem, weights: Array, forms: tuple[Array, Array]) -> tup
     return jnp.maximum(gain, _LEAST_GAIN * gain.max(0, keepdims=True)), output
 
 
-def relocate(problem: Problem, guess: Guess, source: Array) -> tuple[Guess, Array]:
+def relocate(problem: Problem, given: Guess, source: Array) -> tuple[Guess, Array]:
     """Move one source, unless its own place is better; and say what it is worth there.
 
     If ``source`` is none of them, nothing moves, and that is the worth of one more source.
     """
+    problem, guess = decorrelated(problem, given)
     mesh, weights = problem.mesh, sensor_weights(problem, guess)
     is_moved = indices(guess.points[0]) == source
     forms = precision_without(problem, guess, is_moved)
     gains, outputs = on_grid(problem, weights, forms)
-    ratios = outputs / gains
+
+    def merit(gains: Array, outputs: Array) -> Array:
+        if not has_equal_powers(given):
+            return outputs / gains
+        snr = jnp.exp(given.log_powers) * gains
+        return jnp.where(
+            is_moved.any(), outputs / (gains + gains / snr) - jnp.log1p(snr), outputs / gains
+        )
+
+    merits = merit(gains, outputs)
     if mesh.is_searched is not None:
-        ratios = jnp.where(mesh.is_searched[:, None], ratios, 0)
-    index = first_minimum(-ratios).astype(jnp.int32)
-    ratio, gain = ratios.max(0), jnp.take_along_axis(gains, index[None], 0, mode="clip")[0]
+        merits = jnp.where(mesh.is_searched[:, None], merits, -jnp.inf)
+    index = first_minimum(-merits).astype(jnp.int32)
+    ratio, gain = merits.max(0), jnp.take_along_axis(gains, index[None], 0, mode="clip")[0]
 
     point = jnp.where(is_moved[None], guess.points, 0).sum(1)
     own = barrier_on_cpu(scaled(mesh.response.vectors(mesh.chart.frame(point).direction), weights))
     beams = [total((own.conj() * matvec(form, own)).real) for form in forms]
     own_gain, own_output = barrier_on_cpu(beams)
-    stays = is_moved.any() & (own_output > ratio * own_gain) & (own_gain > gains.min(0))
+    stays = (
+        is_moved.any()
+        & (merit(own_gain[None], own_output[None])[0] > ratio)
+        & (own_gain > gains.min(0))
+    )
     point = jnp.where(stays[None], point, mesh.points.at[:, index].get(mode="clip"))
     gain = jnp.where(stays, own_gain, gain)
     ratio = jnp.where(stays, own_output / gain, ratio)
     log_power = jnp.log((jnp.maximum(ratio, _LEAST_RATIO) - 1) / gain)
-    moved = guess._replace(
+    moved = given._replace(
         points=jnp.where(is_moved[None], point[:, None], guess.points),
-        log_powers=jnp.where(is_moved[: len(guess.log_powers)], log_power[None], guess.log_powers),
+        log_powers=given.log_powers
+        if has_equal_powers(given)
+        else jnp.where(is_moved[: len(guess.log_powers)], log_power[None], guess.log_powers),
     )
     ratio = jnp.maximum(ratio, 1)
     return moved, ratio - 1 - jnp.log(ratio)
@@ -97,7 +114,7 @@ def without_weakest(problem: Problem, guess: Guess, strength: Array) -> Guess:
     """The source of least ``strength`` goes, and the others take what their beams share of it."""
     weakest = first_minimum(strength)
     is_gone = indices(strength).astype(strength.dtype) == weakest[None]
-    steering = whitened_model(problem, guess)[0]
+    steering = whitened_model(*decorrelated(problem, guess))[0]
     steering = scaled(steering, lax.rsqrt(total(abs2(steering)) + 1e-30)[None])
     shared = total(jnp.where(is_gone[:, None], abs2(matmul(adjoint(steering), steering)), 0))
     powers = jnp.exp(guess.log_powers)

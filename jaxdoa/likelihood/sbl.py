@@ -10,7 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.responses import (
+    Response,
+    Whitened,
+    form_at_sensors,
+    sensors_of,
+    whitened_covariance,
+)
 from jaxdoa.likelihood.descent import MAX_STEPS
 from jaxdoa.likelihood.maximum import maximize
 from jaxdoa.likelihood.starts import GRID_ERROR
@@ -66,8 +72,8 @@ class SparseLearning(PowerMethod):
 
     def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
         """See `Method`."""
-        space = plan.where.space
-        given = covariance, covariance.shape[:-2], self.footprint(space, covariance.shape[-1])
+        space, trials = plan.where.space, (covariance, plan.whitener)
+        given = trials, covariance.shape[:-2], self.footprint(space, covariance.shape[-1])
         start, noise = map_trials(_peaks, plan.where[1:], *given, space, plan.num_sources)
         return maximize(plan, covariance, start, noise, is_local=True)
 
@@ -98,15 +104,18 @@ class SparseLearning(PowerMethod):
 
 def learn(mesh: Mesh, cov: NormalizedCov) -> Learned:
     """Multiply each power by ``aᴴ C⁻¹ R C⁻¹ a / aᴴ C⁻¹ a``, which is one at the maximum."""
-    table, size = outer_products(mesh.response, mesh.directions), len(cov.powers)
+    response, size = mesh.response, len(cov.powers)
+    table = outer_products(sensors_of(response), mesh.directions)
     is_live = cov.is_live.astype(table.dtype)
 
     def on_grid(matrix: Array) -> Array:
-        return jnp.matmul(table, pack_hermitian(matrix).reshape(size * size, -1), precision=HIGHEST)
+        packed = pack_hermitian(form_at_sensors(response, matrix))
+        return jnp.matmul(table, packed.reshape(size * size, -1), precision=HIGHEST)
 
     def improve(_: Array, old: Learned) -> Learned:
         signal = jnp.matmul(table.T, old.powers, precision=HIGHEST).reshape(size, size, -1)
-        model = add_diagonal(congruence(unpack_hermitian(signal), is_live), old.noise)
+        signal = whitened_covariance(response, unpack_hermitian(signal))
+        model = add_diagonal(congruence(signal, is_live), old.noise)
         precision = congruence(invert(model)[0], is_live)
         filtered = matmul(precision, cov.times(precision))
         powers = old.powers * jnp.maximum(on_grid(filtered) / on_grid(precision), _LEAST_FACTOR)
@@ -122,15 +131,18 @@ def learn(mesh: Mesh, cov: NormalizedCov) -> Learned:
         powers *= mesh.is_searched[:, None]
     powers *= (total(cov.powers) / (powers * gain).sum(0))[None]
     start = Learned(powers, jnp.where(cov.is_live, initial_noise(cov), 1))
-    return lax.fori_loop(0, _STEPS, improve, start)
+    learned = lax.fori_loop(0, _STEPS, improve, start)
+    if isinstance(response, Whitened):  # Towards a loud noise, even a great power explains little.
+        return learned._replace(powers=learned.powers * gain / total(is_live)[None])
+    return learned
 
 
 def _peaks(
-    shared: tuple[Response, Extent], covariance: Array, space: Space, count: int
+    shared: tuple[Response, Extent], trials: tuple[Array, Array | None], space: Space, count: int
 ) -> tuple[Peaks, Array]:
-    shared, covariance = lax.stop_gradient((shared, covariance))
+    shared, (covariance, whitener) = lax.stop_gradient((shared, trials))
     cov = normalize_cov(covariance, count)
-    mesh = build_mesh(space, *shared, cov.scale.dtype)
+    mesh = build_mesh(space, *shared, cov.scale.dtype).whitened(whitener)
     powers, noise = learn(mesh, cov)
     points, exists, _ = lowest_points(mesh, local_minima(mesh, 1 / (powers + 1e-20)), count)
     points = jnp.where(exists[None], points, points[:, :1])

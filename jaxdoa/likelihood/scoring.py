@@ -5,7 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.likelihood.descent import NOISE_FLOOR, Guess
+from jaxdoa.arrays.responses import Whitened, sensors_of
+from jaxdoa.likelihood import correlated_noise
+from jaxdoa.likelihood.changes import Changes, Gains, fisher_of, tied, traces_of
+from jaxdoa.likelihood.correlated_noise import Mask, decorrelator, mask_of
+from jaxdoa.likelihood.descent import NOISE_FLOOR, Guess, has_equal_powers, least_log_noise, untied
 from jaxdoa.likelihood.information import (
     Score,
     correlated_score,
@@ -13,15 +17,28 @@ from jaxdoa.likelihood.information import (
     uncorrelated_score,
 )
 from jaxdoa.linalg.fusion import if_any
-from jaxdoa.linalg.small import add_diagonal, epsilon, total
+from jaxdoa.linalg.small import (
+    abs2,
+    add_diagonal,
+    adjoint,
+    diagonal,
+    epsilon,
+    matmul,
+    pack_hermitian,
+    scaled,
+    total,
+)
 from jaxdoa.linalg.square_roots import rank_up_to
+from jaxdoa.noise.models import Assumptions
 from jaxdoa.search.mesh import Mesh
-from jaxdoa.subspace.fit import unfaded_powers, whiten
+from jaxdoa.subspace.fit import unfaded_powers, whiten, whitening_weights
 from jaxdoa.subspace.normalization import NormalizedCov
 
 _GAIN_PRIOR = 0.25  # The standard deviation of each gain's logarithm: about 2 dB.
 # In snapshots. It must outweigh the sensors that can be fitted exactly: three of four, at most.
 _NOISE_PRIOR = 4
+# The prior that keeps correlated noise definite is worth one snapshot, of so many at least.
+_LEAST_SNAPSHOTS = 10
 _FAINTEST = 2  # Of the noise floor. R's weaker dimensions do not count: the floor may hide them.
 _COST_ROUNDING = 4  # Machine epsilons of each whitened power.
 _MOST_ROUNDING = 0.1  # In the Fisher metric. A longer step is never put down to rounding.
@@ -32,22 +49,22 @@ class Problem(NamedTuple):
 
     mesh: Mesh
     cov: NormalizedCov
-    snapshots: Array  # (B,), which sets the data's weight against the prior on the gains
+    snapshots: Array  # (B,), which sets the data's weight against the priors
     rank: Array  # (B,), R's; counted up to the number of sources, or two
+    mask: Mask | None = None
 
     def evaluate(self, guess: Guess) -> Score:
         """The negative log-likelihood and its derivatives."""
-        steering, slopes, whitened = whitened_model(self, guess)
-        with_gains = bool(len(guess.log_gains))
-        if len(guess.log_powers):
-            powers = jnp.exp(guess.log_powers)
-            score = uncorrelated_score(steering, slopes, powers, whitened, with_gains)
-        else:
-            score = correlated_score(steering, slopes, whitened, self.loading(guess), with_gains)
-        cost = score.cost + total(jnp.where(self.cov.is_live, guess.log_noise, 0))
-        plain = score._replace(cost=cost)
-        score = if_any(self.rank < 2, lambda: _with_alike_noise(plain, guess, self), lambda: plain)
-        return _with_prior(score, guess.log_gains, self) if with_gains else score
+        each = untied(guess, len(self.cov.powers))
+        score = (_mixed_score if _mixes_sensors(self, each) else _independent_score)(self, each)
+        cost = score.cost + total(jnp.where(self.cov.is_live, each.log_noise, 0))
+        score = plain = score._replace(cost=cost)
+        if len(guess.log_noise) > 1:
+            score = if_any(
+                self.rank < 2, lambda: _with_alike_noise(plain, each, self), lambda: plain
+            )
+        score = _with_prior(score, guess.log_gains, self) if len(guess.log_gains) else score
+        return _with_ties(score, guess, self.cov)
 
     def loading(self, guess: Guess) -> Array:
         """One where R has fewer dimensions than there are sources, and otherwise zero.
@@ -62,20 +79,111 @@ class Problem(NamedTuple):
         return in_cost, jnp.minimum(in_cost / _COST_ROUNDING, _MOST_ROUNDING)
 
 
-def problem_of(mesh: Mesh, cov: NormalizedCov, snapshots: Array, count: int) -> Problem:
+def problem_of(
+    mesh: Mesh, cov: NormalizedCov, snapshots: Array, count: int, assumed: Assumptions
+) -> Problem:
     """For ``count`` sources."""
     coherence = lax.stop_gradient(whiten(cov, unfaded_powers(cov))[0])
     floor = _FAINTEST * NOISE_FLOOR * epsilon(coherence) * len(coherence)
-    return Problem(mesh, cov, snapshots, rank_up_to(coherence, max(count, 2), floor))
+    rank = rank_up_to(coherence, max(count, 2), floor)
+    return Problem(mesh, cov, snapshots, rank, mask_of(assumed.pairs, cov))
+
+
+def decorrelated(problem: Problem, guess: Guess) -> tuple[Problem, Guess]:
+    """The same model with independent noise, and a power for each source and each sensor.
+
+    Where that takes a mixing of the sensors, the response has it, and the gains too.
+    """
+    (mesh, cov, *_), guess = problem, untied(guess, len(problem.cov.powers))
+    if not _mixes_sensors(problem, guess):
+        return problem, guess
+    if isinstance(mesh.response, Whitened):
+        mixing = mesh.response.matrix
+    else:
+        weights = whitening_weights(cov, jnp.exp(guess.log_noise))
+        ratios = jnp.exp(guess.log_noise / 2)[:, None] * weights[None]
+        mixing = scaled(decorrelator(problem.mask, cov, guess), ratios)
+        cov = cov._replace(packed=pack_hermitian(matmul(mixing, cov.times(adjoint(mixing)))))
+    if len(guess.log_gains):
+        mixing = scaled(mixing, jnp.exp(guess.log_gains)[None])
+    guess = guess._replace(shared_noise=guess.shared_noise[:0], log_gains=guess.log_gains[:0])
+    return problem._replace(mesh=mesh.whitened(mixing), cov=cov, mask=None), guess
 
 
 def whitened_model(problem: Problem, guess: Guess) -> tuple[Array, Array, Array]:
-    """The steering vectors, their slopes in the chart's steps, and R; all whitened by the noise."""
+    """The steering vectors, their slopes in the chart's steps, and R; whitened by independent noise."""
     mesh, cov, *_ = problem
     whitened, weights = whiten(cov, jnp.exp(guess.log_noise))
     if len(guess.log_gains):
         weights *= jnp.exp(guess.log_gains)
     return *steering_and_slopes(mesh.response, mesh.chart.frame(guess.points), weights), whitened
+
+
+def _mixes_sensors(problem: Problem, guess: Guess) -> bool:
+    """Whether an unknown that belongs to a sensor reaches the others, once they are whitened."""
+    has_gains = bool(len(guess.log_gains))
+    return problem.mask is not None or (has_gains and isinstance(problem.mesh.response, Whitened))
+
+
+def _independent_score(problem: Problem, guess: Guess) -> Score:
+    steering, slopes, whitened = whitened_model(problem, guess)
+    with_gains = bool(len(guess.log_gains))
+    if len(guess.log_powers):
+        return uncorrelated_score(steering, slopes, jnp.exp(guess.log_powers), whitened, with_gains)
+    return correlated_score(steering, slopes, whitened, problem.loading(guess), with_gains)
+
+
+def _mixed_score(problem: Problem, guess: Guess) -> Score:
+    """Its cost is that of the `decorrelated` model, whose derivatives are the wrong ones."""
+    (mesh, cov, *_), (plain, own) = problem, decorrelated(problem, guess)
+    inverse, gains = decorrelator(problem.mask, cov, guess), None
+    noise = correlated_noise.noise_changes(problem.mask, cov, guess, inverse)
+    if len(guess.log_gains):
+        weights = whitening_weights(cov, jnp.exp(guess.log_noise))
+        vectors = sensors_of(mesh.response).vectors(mesh.chart.frame(guess.points).direction)
+        gains = Gains(scaled(plain.mesh.response[1], weights[:, None]), vectors)
+    if len(guess.log_powers):
+        derivatives, sources = correlated_noise.uncorrelated_derivatives, jnp.exp(guess.log_powers)
+    else:
+        derivatives, sources = correlated_noise.correlated_derivatives, problem.loading(guess)
+    gradient, fisher = derivatives(*whitened_model(plain, own), sources, noise, gains)
+    score = _independent_score(plain, own)._replace(gradient=gradient, fisher=fisher)
+    return _with_correlations(score, guess, problem, inverse, noise) if problem.mask else score
+
+
+def _with_correlations(
+    score: Score, guess: Guess, problem: Problem, inverse: Array, noise: Changes
+) -> Score:
+    """Add the log-determinant of the noise's correlations, and a prior that keeps it finite.
+
+    The data may well be fitted best by a Q that is singular, as they may by a power of zero.
+    """
+    cov, strength = problem.cov, 1 / jnp.maximum(problem.snapshots, _LEAST_SNAPSHOTS)
+    cost = score.cost - 2 * (1 - strength) * total(jnp.log(diagonal(inverse)))
+    # What the others do not tell of a sensor's noise must not be lost in rounding.
+    own = guess.log_noise - jnp.log(total(abs2(inverse)) / _FAINTEST)
+    is_seen = (own >= least_log_noise(cov, len(own))).all(0)
+    is_power = jnp.pad(cov.is_live.astype(cost.dtype), ((len(guess.shared_noise), 0), (0, 0)))
+    around = len(score.gradient) - len(is_power) - len(guess.log_gains), len(guess.log_gains)
+    pull, curvature = is_power - traces_of(*noise), fisher_of(noise)
+    return score._replace(
+        cost=jnp.where(is_seen, cost, jnp.nan),
+        gradient=score.gradient + jnp.pad(strength[None] * pull, (around, (0, 0))),
+        fisher=score.fisher + jnp.pad(strength[None, None] * curvature, (around, around, (0, 0))),
+    )
+
+
+def _with_ties(score: Score, guess: Guess, cov: NormalizedCov) -> Score:
+    """From the derivatives of the `untied` guess."""
+    (angles, count, _), ties = guess.points.shape, []
+    if len(guess.log_noise) == 1:
+        first = len(score.gradient) - len(guess.log_gains) - len(cov.powers)
+        ties.append((first, cov.is_live.astype(score.cost.dtype)))
+    if has_equal_powers(guess):
+        ties.append((angles * count, jnp.ones_like(score.strength)))
+    for tie in ties:
+        score = score._replace(gradient=tied(score.gradient, *tie), fisher=tied(score.fisher, *tie))
+    return score
 
 
 def _with_alike_noise(score: Score, guess: Guess, problem: Problem) -> Score:
@@ -120,7 +228,8 @@ def degrees_of_freedom(cov: NormalizedCov, guess: Guess) -> Array:
     """How many more real numbers R holds than the model has unknowns; at least one."""
     live, (angles, count, _) = total(cov.is_live.astype(cov.scale.dtype)), guess.points.shape
     gains = live - 1 if len(guess.log_gains) else 0
-    unknowns = live + gains + angles * count + (len(guess.log_powers) or count**2)
+    noise = 1 if len(guess.log_noise) == 1 else live + len(guess.shared_noise)
+    unknowns = noise + gains + angles * count + (len(guess.log_powers) or count**2)
     return jnp.maximum(live**2 - unknowns, 1)
 
 

@@ -27,8 +27,10 @@ from jaxdoa.linalg.small import (
     take_ranked,
     total,
 )
+from jaxdoa.noise.models import Assumptions
 from jaxdoa.search.spectrum import beam_gain, sample_form
 from jaxdoa.subspace.fit import initial_noise, noise_ceiling, unfaded_powers, whiten
+from jaxdoa.subspace.normalization import NormalizedCov
 
 _SPLIT = 0.2  # beamwidths to either side
 _MAX_SPLIT_SOURCES = 3  # Each split is one more start for every trial.
@@ -52,7 +54,7 @@ def starting_points(problem: Problem, found: Array, noise: Array) -> Array:
 
 def nearby_starts(problem: Problem, found: Array, noise: Array) -> Array:
     """As `starting_points`, but it is the estimate's own peaks that are split."""
-    weakness = -guess_at(problem, found, noise, False, False).log_powers
+    weakness = -guess_at(problem, found, noise, Assumptions()).log_powers
     strongest_first = take_ranked(found, ranks(weakness), found.shape[1])
     return jnp.stack(
         [found, *_splits(problem, strongest_first), _greedy_beams(problem, noise, found.shape[1])]
@@ -72,7 +74,8 @@ def scattered(problem: Problem, like: Guess, number: Array) -> Guess:
     return Guess(
         mesh.chart.move(points, jnp.zeros_like(points)),
         log_powers[: len(like.log_powers)],
-        jnp.full_like(like.log_noise, jnp.inf),
+        like.shared_noise,
+        like.log_noise if problem.mask else jnp.full_like(like.log_noise, jnp.inf),
         jnp.zeros_like(like.log_gains),
     )
 
@@ -82,7 +85,19 @@ def with_modest_noise(problem: Problem, guess: Guess) -> Guess:
     cov = problem.cov
     least, most = GRID_ERROR * cov.powers, _NOISE_SHARE * initial_noise(cov)
     noise = jnp.maximum(jnp.minimum(jnp.exp(guess.log_noise), most), least)
-    return guess._replace(log_noise=jnp.log(jnp.where(cov.is_live, noise, 1)))
+    log_noise = jnp.log(jnp.where(cov.is_live, noise, 1))
+    if problem.mask:  # Only as a whole does Q stay definite.
+        shift = jnp.maximum(_mean_of_live(cov, log_noise - guess.log_noise), 0)
+        log_noise = guess.log_noise + shift * cov.is_live
+        guess = guess._replace(shared_noise=guess.shared_noise * jnp.exp(shift))
+    is_equal = len(guess.log_noise) == 1
+    return guess._replace(log_noise=_mean_of_live(cov, log_noise) if is_equal else log_noise)
+
+
+def _mean_of_live(cov: NormalizedCov, values: Array) -> Array:
+    """``(1, B)``, over the sensors."""
+    is_live = cov.is_live.astype(values.dtype)
+    return (total(is_live * values) / total(is_live))[None]
 
 
 def noise_beside(problem: Problem, points: Array) -> Array:
@@ -111,15 +126,15 @@ def _splits(problem: Problem, peaks: Array) -> Iterator[Array]:
             yield mesh.chart.move(parents, step * _SPLIT / jnp.maximum(mesh.aperture, 1))
 
 
-def guess_at(
-    problem: Problem, points: Array, noise: Array, correlated: bool, with_gains: bool
-) -> Guess:
+def guess_at(problem: Problem, points: Array, noise: Array, assumed: Assumptions) -> Guess:
     """Complete a start with each beam's power, shared among the sources that it covers."""
     mesh, cov, *_ = problem
-    log_noise = jnp.maximum(jnp.log(noise), least_log_noise(cov))
-    log_gains = jnp.zeros_like(log_noise[: None if with_gains else 0])
-    if correlated:
-        return Guess(points, jnp.zeros_like(points[0, :0]), log_noise, log_gains)
+    log_noise = jnp.log(_mean_of_live(cov, noise) if assumed.has_equal_noise else noise)
+    log_noise = jnp.maximum(log_noise, least_log_noise(cov, len(log_noise)))
+    log_gains = jnp.zeros_like(noise[: None if assumed.unknown_gains else 0])
+    shared = jnp.zeros((assumed.pairs.size, noise.shape[-1]), noise.dtype)
+    if assumed.correlated:
+        return Guess(points, jnp.zeros_like(points[0, :0]), shared, log_noise, log_gains)
     whitened, weights = whiten(cov, jnp.exp(log_noise))
     vectors = mesh.response.vectors(mesh.chart.frame(points).direction)
     steering = barrier_on_cpu(scaled(vectors, weights[:, None]))
@@ -127,8 +142,10 @@ def guess_at(
     steering = barrier_on_cpu(scaled(steering, lax.rsqrt(gain)[None]))
     output = total((steering.conj() * matmul(whitened, steering)).real)
     sharing = total(abs2(matmul(adjoint(steering), steering)))
-    log_powers = jnp.log(jnp.maximum(output - 1, _LEAST_SNR) / (sharing * gain))
-    return Guess(points, log_powers, log_noise, log_gains)
+    powers = jnp.maximum(output - 1, _LEAST_SNR) / (sharing * gain)
+    if assumed.equal_powers:
+        powers = (total(powers * gain) / total(gain))[None]
+    return Guess(points, jnp.log(powers), shared, log_noise, log_gains)
 
 
 def beam_ratio(problem: Problem, weights: Array, filtered: Array, passed: Array) -> Array:

@@ -23,7 +23,8 @@ from jaxdoa.linalg.fusion import repeat
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.inverse import invert
 from jaxdoa.linalg.small import add_diagonal, adjoint, diagonal, matmul, project_out, select, total
-from jaxdoa.methods.record import Assumptions, Method, Plan
+from jaxdoa.methods.record import Method, Plan
+from jaxdoa.noise.models import Assumptions
 from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.search.charts import is_on_edge
 from jaxdoa.search.mesh import Mesh, build_mesh
@@ -41,6 +42,7 @@ from jaxdoa.subspace.fit import (
     signal_subspace,
     whiten,
 )
+from jaxdoa.subspace.generalized import GeneralizedMusic
 from jaxdoa.subspace.normalization import NormalizedCov, normalize_cov
 from jaxdoa.subspace.phase3 import Phase3, corrected_noise
 from jaxdoa.subspace.stopping import Stopping
@@ -64,15 +66,19 @@ class SubspaceFitting(Method):
 
         Coherent sources leave the first subspace a spare dimension, which takes a sensor's noise.
         """
-        (start, first), (space, *where) = Phase3().run(plan, covariance), plan.where
+        simpler = GeneralizedMusic() if plan.whitening else Phase3()
+        (start, first), (space, *where) = simpler.run(plan, covariance), plan.where
         footprint = scoring_footprint(
             plan.where.space, covariance.shape[-1], plan.num_sources, Assumptions()
         )
         options, shared = (start.status.shape, footprint, space), (*where, plan.stopping)
-        rough, steps = map_trials(_fit, shared, (covariance, start, first.subspace), *options)
+        trials = covariance, start, first.subspace, plan.whitener
+        rough, steps = map_trials(_fit, shared, trials, *options)
+        if plan.whitening:  # The noise is known.
+            return rough, first._replace(iterations=steps)
         fit = map_trials(_whiten_again, where, (covariance, rough.angles, first.noise), *options)
         start = start._replace(angles=rough.angles)
-        peaks, more = map_trials(_fit, shared, (covariance, start, fit.subspace), *options)
+        peaks, more = map_trials(_fit, shared, (covariance, start, fit.subspace, None), *options)
         return peaks, fit._replace(fallback=first.fallback, iterations=steps + more)
 
     def spectrum(self, plan: Plan, covariance: Array, angles: Array) -> Array:
@@ -129,15 +135,19 @@ def _whiten_again(
 
 
 def _fit(
-    shared: tuple[Response, Extent, Stopping], trials: tuple[Array, Peaks, Subspace], space: Space
+    shared: tuple[Response, Extent, Stopping],
+    trials: tuple[Array, Peaks, Subspace, Array | None],
+    space: Space,
 ) -> tuple[Peaks, Array]:
-    covariance, start, subspace = trials
+    covariance, start, subspace, whitener = trials
     (size, count, _), real = subspace.basis.shape, subspace.weights.dtype
-    mesh, cov = build_mesh(space, *shared[:2], real), normalize_cov(covariance, count)
+    mesh = build_mesh(space, *shared[:2], real).whitened(whitener)
+    cov = normalize_cov(covariance, count)
     weighting, noise = _weighting(cov, subspace)
     target = Target(mesh, cov, subspace, weighting)
+    problem = problem_of(mesh, cov, cov.scale, count, Assumptions())
     frozen, problem, noise, angles, stopping = lax.stop_gradient(
-        (target, problem_of(mesh, cov, cov.scale, count), noise, start.angles, shared[2])
+        (target, problem, noise, start.angles, shared[2])
     )
     starts = _starts(problem, points_of(frozen.mesh, angles), noise)
 
@@ -183,13 +193,14 @@ def _starts(problem: Problem, found: Array, noise: Array) -> Array:
     def move(turn: Array, guess: Guess) -> Guess:
         return relocate(problem, guess, (turn % count).astype(jnp.int32))[0]
 
-    moved = repeat(_ROUNDS * count, move, guess_at(problem, starts[1], noise, True, False))
+    start = guess_at(problem, starts[1], noise, Assumptions(correlated=True))
+    moved = repeat(_ROUNDS * count, move, start)
     return jnp.concatenate([starts, moved.points[None]])
 
 
 def _only(points: Array) -> Guess:
     """The angles are the only unknowns."""
-    return Guess(points, *[points[0, :0]] * 3)
+    return Guess(points, *[points[0, :0]] * 4)
 
 
 def _slope(flat: Array, target: Target) -> Array:

@@ -13,10 +13,13 @@ from jaxdoa.linalg.small import (
     HIGHEST,
     abs2,
     add_diagonal,
+    adjoint,
     diagonal,
     epsilon,
     first_minimum,
+    identity,
     indices,
+    matmul,
     scaled,
     total,
 )
@@ -130,6 +133,33 @@ def semidefinite_cholesky(matrix: Array) -> Array:
 
     raised = add_diagonal(matrix, _RAISED_EPSILONS * epsilon(matrix) * diagonal(matrix))
     return repeat(len(matrix), eliminate, (raised, jnp.zeros_like(matrix)))[1]
+
+
+@jax.custom_jvp
+def inverse_cholesky(matrix: Array) -> Array:
+    """The lower triangle W with ``W A Wᴴ = I``, for A ``(M, M, B)``; NaN unless A is definite."""
+
+    def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, inverse = state
+        share = lax.rsqrt(rest[step, step].real)[None]
+        column, row = scaled(rest[:, step], share), scaled(inverse[step], share)
+        below = jnp.where(indices(column) > step, column, 0)[:, None]
+        inverse = jnp.where(indices(inverse) == step, row[None], inverse - below * row[None])
+        return rest - below * column.conj()[None], inverse
+
+    eye = jnp.broadcast_to(identity(len(matrix)), matrix.shape).astype(matrix.dtype)
+    return repeat(len(matrix), eliminate, (matrix, eye))[1]
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_derivative(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    inverse = inverse_cholesky(*primals)
+    finite, size = jnp.nan_to_num(inverse, posinf=0, neginf=0), len(inverse)
+    change = matmul(matmul(finite, tangents[0]), adjoint(finite))
+    lower = (np.tri(size) - np.eye(size) / 2).astype(inverse.real.dtype)[:, :, None]
+    return inverse, -matmul(scaled(change, lower), finite)
 
 
 def rank_up_to(matrix: Array, most: int, floor: float) -> Array:

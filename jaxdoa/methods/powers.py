@@ -34,15 +34,18 @@ class PowerMethod(Method):
         space, *shared = plan.where
         hot, peak, *_ = self.footprint(plan.where.space, covariance.shape[-1])
         footprint = Footprint(hot, max(peak, 2 * nominal(angles.size)))
-        given = (*shared, angles), covariance, covariance.shape[:-2], footprint
+        given = (*shared, angles), (covariance, plan.whitener), covariance.shape[:-2], footprint
         return map_trials(_powers, *given, space, self)
 
 
 def _powers(
-    shared: tuple[Response, Extent, Array], covariance: Array, space: Space, method: PowerMethod
+    shared: tuple[Response, Extent, Array],
+    trials: tuple[Array, Array | None],
+    space: Space,
+    method: PowerMethod,
 ) -> Array:
-    cov, (response, extent, angles) = normalize_cov(covariance, 1), shared
-    mesh = build_mesh(space, response, extent, cov.scale.dtype)
+    cov, (response, extent, angles) = normalize_cov(trials[0], 1), shared
+    mesh = build_mesh(space, response, extent, cov.scale.dtype).whitened(trials[1])
     powers = method.powers(mesh, cov, listed_directions(response, angles, cov.scale.dtype)[1])
     powers = jnp.where(cov.is_valid[None], powers * cov.scale[None], jnp.nan)
     return powers.reshape(*angles.shape[:-1], -1)

@@ -2,29 +2,18 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
 from jaxdoa.arrays.steering import Sensors
-from jaxdoa.checks import true_or_false
+from jaxdoa.noise.models import Assumptions
+from jaxdoa.noise.whitening import Whitening
 from jaxdoa.search.peaks import SEARCHES, Peaks
 from jaxdoa.search.plan import Search
 from jaxdoa.search.region import Region
 from jaxdoa.subspace.fit import Fit
 from jaxdoa.subspace.stopping import Stopping
-
-
-class Assumptions(NamedTuple):
-    """What the likelihood leaves free."""
-
-    correlated: bool = False
-    unknown_gains: bool = False
-
-
-def checked_assumptions(*switches: Any) -> Assumptions:
-    """From a user's arguments, in the fields' order."""
-    return Assumptions(*map(true_or_false, Assumptions._fields, switches))
 
 
 class Plan(NamedTuple):
@@ -39,6 +28,12 @@ class Plan(NamedTuple):
     stopping: Stopping | None
     assumed: Assumptions
     eigensolver: str
+    whitening: Whitening | None = None  # Set once the covariances have been whitened by it.
+
+    @property
+    def whitener(self) -> Array | None:
+        """``(..., M, M)``, through which each trial sees the steering vectors."""
+        return self.whitening and self.whitening.whitener
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -63,6 +58,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def spectrum(self, plan: Plan, covariance: Array, angles: Array) -> Array:
         """The function whose peaks it reports, at `checked_angles`."""
+
+    def given_noise(self) -> "Method":
+        """The method that it becomes once a ``noise_covariance`` has whitened the data."""
+        return self
 
     def searched_array(self, array: Sensors, num_sources: int) -> Sensors:
         """The sensors whose steering vectors it searches."""

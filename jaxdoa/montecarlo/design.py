@@ -15,12 +15,14 @@ import numpy as np
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.steering import steering
 from jaxdoa.checks import one_of, suggestion, whole_number
-from jaxdoa.estimator import make_plan
-from jaxdoa.likelihood.bounds import MODELS, squared_distances
+from jaxdoa.estimator import given_noise, make_plan
+from jaxdoa.likelihood.bounds import MODELS, checked_bound, squared_distances
 from jaxdoa.methods.record import Plan
 from jaxdoa.montecarlo.angles import RandomAngles, random_angles
 from jaxdoa.montecarlo.scenario import RandomNoise, Scenario, check_scenario
 from jaxdoa.montecarlo.wishart import angles_key
+from jaxdoa.noise.models import check_identifiable
+from jaxdoa.noise.whitening import checked_noise_covariance
 from jaxdoa.runtime.platforms import check_complex128, default_platform, in_best_precision
 
 OPTIONS = (
@@ -32,7 +34,11 @@ OPTIONS = (
     "correlated",
     "unknown_gains",
     "eigensolver",
+    "noise_model",
+    "equal_powers",
+    "noise_covariance",
 )
+BOUND_OPTIONS = ("model", "unknown_gains", "noise_model", "equal_powers")
 PRECISIONS = ("complex64", "complex128")
 
 # Trials are drawn in blocks, each from its own key. Changing this changes every stored result.
@@ -53,7 +59,7 @@ class Design:
     methods: Mapping[str, Method]
     trials: int
     seed: int
-    bound: str
+    bound: str | Mapping[str, Any]
     precision: str
 
     def __post_init__(self) -> None:
@@ -72,15 +78,27 @@ class Design:
                 f"draws is {self.scenario.draws:,}, and each has a tally for every value and "
                 f"method: {cells:,}, past the limit of {_MAX_CELLS:,}; ask for fewer draws"
             )
-        one_of("bound", self.bound, MODELS)
         if one_of("precision", self.precision, PRECISIONS) == "complex128":
             check_complex128(default_platform())
-        if self.bound == "uncorrelated" and any(
-            np.tril(x.correlation, -1).any() for x in self.points
-        ):
-            raise ValueError("bound is 'uncorrelated', but the sources are not; use 'stochastic'")
+        self._check_bound()
         # Made now, so that a mistake shows before any work is done.
         self.points, self.plans  # noqa: B018
+
+    @property
+    def _bound_options(self) -> Mapping[str, Any]:
+        """Those of `crb`."""
+        if isinstance(self.bound, Mapping):
+            return self.bound
+        return {"model": one_of("bound", self.bound, MODELS)}
+
+    def _check_bound(self) -> None:
+        scenario = self.scenario
+        _check_options("bound", self._bound_options, BOUND_OPTIONS)
+        kind, assumed = checked_bound(scenario.array, scenario.noise(), **self._bound_options)
+        num_angles = math.prod(scenario.angles.shape[1:])
+        check_identifiable(scenario.array, scenario.num_sources, num_angles, assumed)
+        if kind == "uncorrelated" and any(np.tril(x.correlation, -1).any() for x in self.points):
+            raise ValueError("bound is 'uncorrelated', but the sources are not; use 'stochastic'")
 
     @functools.cached_property
     def points(self) -> list[Scenario]:
@@ -98,14 +116,19 @@ class Design:
             }
 
     def _plan(self, name: str, options: dict[str, Any]) -> Plan:
-        for key in options:
-            if key not in OPTIONS:
-                raise ValueError(
-                    f"method {name!r} has no option {key!r}; {suggestion(key, OPTIONS)}"
-                )
-        scenario = self.scenario
+        _check_options(f"method {name!r}", options, OPTIONS)
+        scenario, options = self.scenario, options_at(options, self.scenario, 0)
+        noise = options.pop("noise_covariance")
         settings = scenario.array, scenario.num_sources, np.dtype(self.precision)
-        return make_plan(*settings, elevation=scenario.elevation, **options)
+        plan = make_plan(*settings, elevation=scenario.elevation, **options)
+        if (
+            noise is not None
+            and checked_noise_covariance(noise, scenario.array.num_sensors).ndim > 2
+        ):
+            raise ValueError(
+                f"method {name!r} has a batch as its noise_covariance; give one matrix"
+            )
+        return plan if noise is None else given_noise(plan)
 
     @property
     def blocks_per_draw(self) -> int:
@@ -152,12 +175,19 @@ class Design:
         noise = np.array([[point.noise(d) for d in draws] for point in points])
         snapshots = np.array([[point.num_snapshots] for point in points])
         # With the further axis, M draws of the noise cannot pass for a matrix.
-        scenes = angles[:, :, None], sources[:, :, None], noise[:, :, None], snapshots[:, :, None]
+        scenes: Any = (
+            angles[:, :, None],
+            sources[:, :, None],
+            noise[:, :, None],
+            snapshots[:, :, None],
+        )
+        if any(point.noise_correlation is not None for point in points):
+            scenes += (np.array([point.noise_correlation for point in points])[:, None, None],)
         shape = np.broadcast_shapes(*(part.shape[:2] for part in scenes))
 
         def bounds_of(*scenes: Any) -> np.ndarray:
-            given: Any = array, *scenes, self.bound, elevation
-            return np.asarray(squared_distances(*given))
+            given: Any = array, *scenes[:4], elevation, *scenes[4:]
+            return np.asarray(squared_distances(*given, **self._bound_options))
 
         with in_best_precision():
             if math.prod(shape) > _FEW_SCENES:
@@ -181,6 +211,7 @@ class Design:
     def describe(self) -> dict[str, Any]:
         """The design as plain JSON values, which tell one sweep from another."""
         scenario, errors = self.scenario, self.scenario.imperfections
+        shared = scenario.noise_correlation
         described = {
             "scenario": {
                 **_describe_array(scenario),
@@ -190,11 +221,9 @@ class Design:
                 "num_snapshots": scenario.num_snapshots,
                 "noise_power": scenario.noise_power,
                 "source_power": scenario.source_power,
-                "correlation": {
-                    "real": scenario.correlation.real,
-                    "imag": scenario.correlation.imag,
-                },
+                "correlation": scenario.correlation,
                 **({"imperfections": errors.describe()} if errors else {}),
+                **({} if shared is None else {"noise_correlation": shared}),
             },
             "over": self.over,
             "values": self.values,
@@ -232,6 +261,14 @@ def named_methods(methods: Any) -> dict[str, Method]:
     return named
 
 
+def options_at(options: Mapping[str, Any], scenario: Scenario, draw: int) -> dict[str, Any]:
+    """A built-in method's options, with the scenario's own Q where ``noise_covariance`` is true."""
+    noise = options.get("noise_covariance")
+    if isinstance(noise, bool):
+        noise = scenario.noise_covariance(draw) if noise else None
+    return {**options, "noise_covariance": noise}
+
+
 def called_for(function: Callable[..., Any], scenario: Scenario) -> Callable[[Any], Any]:
     """A method as a function of covariances alone, with what its signature asks of the scenario."""
     known = {"num_snapshots": scenario.num_snapshots, "elevation": scenario.elevation}
@@ -251,8 +288,18 @@ def called_for(function: Callable[..., Any], scenario: Scenario) -> Callable[[An
 
 
 def _as_plain(value: Any) -> Any:
-    is_law = isinstance(value, (RandomAngles, RandomNoise))
-    return dataclasses.asdict(value) if is_law else np.asarray(value).tolist()
+    if isinstance(value, (RandomAngles, RandomNoise)):
+        return dataclasses.asdict(value)
+    values = np.asarray(value)
+    return (
+        {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else values.tolist()
+    )
+
+
+def _check_options(owner: str, options: Iterable[str], allowed: Sequence[str]) -> None:
+    for key in options:
+        if key not in allowed:
+            raise ValueError(f"{owner} has no option {key!r}; {suggestion(key, allowed)}")
 
 
 def _describe_array(scenario: Scenario) -> dict[str, Any]:

@@ -14,10 +14,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxdoa.estimator import run_plan
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.methods.record import Plan
 from jaxdoa.methods.table import METHODS
 from jaxdoa.montecarlo.angles import RandomAngles
-from jaxdoa.montecarlo.design import Design, called_for
+from jaxdoa.montecarlo.design import Design, called_for, options_at
 from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.simulation import Mixtures, covariance_law, mixtures_at
 from jaxdoa.montecarlo.statistics import count_sums, tally
@@ -110,7 +109,7 @@ def _on_cpu(design: Design, shares: list[range]) -> Tallies:
 
         def tallied(task: Task) -> np.ndarray:
             row, name = task
-            return _tally(blocks[row], _outcome(design.plans[name], drawn[row]))
+            return _tally(blocks[row], _outcome(design, name, blocks[row], drawn[row]))
 
         tasks = list(itertools.product(range(len(blocks)), names))
         found = dict(zip(tasks, in_threads(tallied, tasks, settings), strict=True))
@@ -127,16 +126,19 @@ def _on_accelerators(design: Design, shares: list[range]) -> Tallies:
     size = len(shares[0]) + -len(shares[0]) % len(devices)
     footprint = Footprint(design.block_size * design.scenario.array.num_sensors**2, cpu_width=1)
 
+    def padded(blocks: list[Block]) -> list[Block]:
+        return blocks + blocks[-1:] * (size - len(blocks))
+
     def prepare(truths: dict[int, Any]) -> tuple[list[Block], Any]:
         blocks = _blocks(design, list(truths), truths.__getitem__)
-        padded = [(x.place, x.law) for x in (*blocks, *[blocks[-1]] * (size - len(blocks)))]
-        return blocks, jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+        laws = [(x.place, x.law) for x in padded(blocks)]
+        return blocks, jax.tree.map(lambda *leaves: np.stack(leaves), *laws)
 
     def compute(prepared: tuple[list[Block], Any]) -> tuple[Any, ...]:
         blocks, stacked = prepared
         stacked = jax.device_put(stacked, spread if len(devices) > 1 else None)
         drawn = map_trials(_draw, None, stacked, (size,), footprint, design.block_size)
-        outcomes = {name: _outcome(plan, drawn) for name, plan in design.plans.items()}
+        outcomes = {name: _outcome(design, name, padded(blocks), drawn) for name in design.plans}
         return blocks, outcomes, _users_tallies(design, blocks, drawn)
 
     def score(computed: tuple[Any, ...]) -> np.ndarray:
@@ -199,8 +201,17 @@ def _draw(_: None, blocks: tuple[Array, Wishart | Mixtures], trials: int) -> Arr
     return trials_last(jax.vmap(one)(*trials_first(blocks)))
 
 
-def _outcome(plan: Plan, covariances: Any) -> Outcome:
-    result = run_plan(plan, covariances)
+def _outcome(design: Design, name: str, blocks: Block | list[Block], covariances: Any) -> Outcome:
+    """Of a built-in method, for the covariances of one block, or for a stack of several."""
+
+    def noise_of(block: Block) -> Any:
+        options: Any = design.methods[name]
+        return options_at(options, block.scenario, int(block.place[1]))["noise_covariance"]
+
+    noise = noise_of(blocks if isinstance(blocks, Block) else blocks[0])
+    if noise is not None and not isinstance(blocks, Block):
+        noise = np.array(list(map(noise_of, blocks)))[:, None]
+    result = run_plan(design.plans[name], covariances, noise)
     return result.angles, result.status, result.iterations
 
 

@@ -13,7 +13,15 @@ from jaxdoa.checks import checked_num_sources, finite_numbers, one_of, positive_
 from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.imperfections import KINDS, Imperfections
 
-PARAMETERS = ("snr", "num_snapshots", "separation", "noise_ratio", "correlation", *KINDS)
+PARAMETERS = (
+    "snr",
+    "num_snapshots",
+    "separation",
+    "noise_ratio",
+    "correlation",
+    "noise_correlation",
+    *KINDS,
+)
 _MOST_DECIBELS = 200  # More is a power given as a ratio, and would soon overflow.
 _ROUNDING = 1e-9  # By which the zero eigenvalue of coherent sources can come out negative.
 
@@ -45,7 +53,7 @@ class RandomNoise:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenario:
-    """Gaussian sources in Gaussian noise that is independent from sensor to sensor.
+    """Gaussian sources in Gaussian noise.
 
     Args:
         array: The sensors, or a `Manifold`.
@@ -60,6 +68,8 @@ class Scenario:
             ``(L, L)`` matrix of them.
         elevation: A known elevation, which makes ``angles`` azimuths.
         imperfections: How the array that receives differs from ``array``.
+        noise_correlation: The coefficient between every two sensors' noise, or the ``(M, M)``
+            matrix K of them. Then ``Q = diag(p)^½ K diag(p)^½``, for the noise powers p.
 
     >>> import jaxdoa
     >>> Scenario(jaxdoa.ula(2), [0], snr=10).covariance().real.round().tolist()
@@ -75,6 +85,7 @@ class Scenario:
     correlation: Any = 0.0
     elevation: float | None = None
     imperfections: Imperfections | None = None
+    noise_correlation: Any = None
 
     def __post_init__(self) -> None:
         size = check_sensors(self.array).num_sensors
@@ -99,7 +110,10 @@ class Scenario:
         if not isinstance(self.noise_power, RandomNoise):
             self._keep("noise_power", _powers("noise_power", self.noise_power, size, "sensor"))
         self._keep("source_power", _powers("source_power", self.source_power, count, "source"))
-        self._keep("correlation", _correlations(self.correlation, count))
+        self._keep("correlation", _correlations("correlation", self.correlation, count))
+        if self.noise_correlation is not None:
+            matrix = _correlations("noise_correlation", self.noise_correlation, size)
+            self._keep("noise_correlation", matrix)
 
     def _check_angles(self, angles: np.ndarray) -> None:
         limits = self.array.limits if isinstance(self.array, Manifold) else ()
@@ -165,6 +179,13 @@ class Scenario:
         rng = np.random.default_rng([law.seed, self._own_draw(law, draw)])
         return 1 + (law.ratio - 1) * rng.random(self.array.num_sensors)
 
+    def noise_covariance(self, draw: int = 0) -> np.ndarray:
+        """Q, as an ``(M, M)`` matrix."""
+        powers = self.noise(draw)
+        if self.noise_correlation is None:
+            return np.diag(powers)
+        return np.sqrt(np.outer(powers, powers)) * self.noise_correlation
+
     def _own_draw(self, law: RandomNoise | Imperfections, draw: int) -> int:
         """A law with fewer draws than the other goes round them again."""
         return draw % law.draws if law.draws < self.draws else whole_number("draw", draw, 0)
@@ -180,13 +201,12 @@ class Scenario:
 
         With the ``angles`` of a batch of trials, there is one for each.
         """
-        values, vectors = np.linalg.eigh(self.source_covariance(draw))
         if angles is None:
             steered = self._steering(draw, self.fixed_angles())
         else:
             steered = self._steering(draw, angles.reshape(-1, *angles.shape[2:]))
             steered = steered.reshape(-1, *angles.shape[:2]).swapaxes(0, 1)
-        return steered @ (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
+        return times_square_root(steered, self.source_covariance(draw))
 
     def _steering(self, draw: int, angles: np.ndarray) -> np.ndarray:
         """Of the array as it really is."""
@@ -205,7 +225,7 @@ class Scenario:
     def covariance(self, draw: int = 0) -> np.ndarray:
         """The exact ``A P Aᴴ + Q``."""
         mixing = self.mixing(draw)
-        return mixing @ mixing.conj().T + np.diag(self.noise(draw))
+        return mixing @ mixing.conj().T + self.noise_covariance(draw)
 
     def at(self, parameter: str, value: float) -> "Scenario":
         """A copy with one parameter of a sweep set.
@@ -213,8 +233,9 @@ class Scenario:
         ``separation`` spaces the sources' first angles evenly from the first source's, or
         is the least separation of random ones.
         ``noise_ratio`` stretches the noise powers linearly to that ratio of largest to least;
-        equal ones become a ramp. ``correlation`` is that between every two sources. The others
-        are the sizes of `Imperfections`.
+        equal ones become a ramp. ``correlation`` is that between every two sources.
+        ``noise_correlation`` scales the scenario's own coefficients so that the largest has that
+        size; if it has none, every two sensors get it. The others are the sizes of `Imperfections`.
         """
         one_of("over, the swept parameter,", parameter, PARAMETERS)
         if parameter in KINDS:
@@ -229,6 +250,10 @@ class Scenario:
             if self.num_sources == 1:
                 raise ValueError("a separation needs two sources or more; add one to the angles")
             return dataclasses.replace(self, angles=angles.reshape(self.angles.shape))
+        if parameter == "noise_correlation" and self.noise_correlation is not None:
+            eye = np.eye(self.array.num_sensors)
+            if largest := abs(pattern := self.noise_correlation - eye).max():
+                value = eye + pattern * finite_numbers(parameter, value) / largest
         if parameter != "noise_ratio":
             return dataclasses.replace(self, **{parameter: value})  # type: ignore[arg-type]
         ratio, noise = RandomNoise(value).ratio, self.noise_power
@@ -249,6 +274,12 @@ def check_scenario(scenario: Any) -> Scenario:
     return scenario
 
 
+def times_square_root(factor: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """``factor @ covariance^1/2``, with the Hermitian root."""
+    values, vectors = np.linalg.eigh(covariance)
+    return factor @ (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
+
+
 def _powers(name: str, value: Any, count: int, owner: str) -> np.ndarray:
     powers = finite_numbers(name, value)
     if powers.shape not in ((), (count,)) or (powers <= 0).any():
@@ -258,8 +289,8 @@ def _powers(name: str, value: Any, count: int, owner: str) -> np.ndarray:
     return np.full(count, powers)
 
 
-def _correlations(value: Any, count: int) -> np.ndarray:
-    matrix = finite_numbers("correlation", value, "iufc")
+def _correlations(name: str, value: Any, count: int) -> np.ndarray:
+    matrix = finite_numbers(name, value, "iufc")
     if matrix.ndim == 0:
         upper = np.triu(np.full((count, count), matrix), 1)
         matrix = np.eye(count) + upper + upper.conj().T
@@ -270,7 +301,7 @@ def _correlations(value: Any, count: int) -> np.ndarray:
         or np.linalg.eigvalsh(matrix)[0] < -_ROUNDING
     ):
         raise ValueError(
-            f"correlation is {value!r}; give a coefficient of size at most 1, or a {count} x "
+            f"{name} is {value!r}; give a coefficient of size at most 1, or a {count} x "
             f"{count} positive semidefinite Hermitian matrix with ones on its diagonal"
         )
     return matrix

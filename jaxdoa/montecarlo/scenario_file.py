@@ -31,6 +31,7 @@ _SCENARIO = (
     "correlation",
     "elevation",
     "imperfections",
+    "noise_correlation",
 )
 _DEFAULTS = {"trials": 1000, "seed": 0, "bound": "stochastic", "precision": "complex64"}
 _KEYS = (
@@ -53,7 +54,8 @@ _WHOLE = (
     "max_iterations",
 )
 _VERBATIM = ("name", "function", "positions", "manifold")
-_FLAGS = ("correlated", "unknown_gains")
+_FLAGS = ("correlated", "unknown_gains", "equal_powers")
+_FLAGS_OR_MATRICES = ("noise_model", "noise_covariance")
 
 
 def load_sweep(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -130,7 +132,8 @@ def _tidied(value: Any, key: str = "") -> Any:
         word = value.strip().lower()
         number = parse_number(word)
         value = {"true": True, "false": False}.get(word, word) if number is None else number
-    if isinstance(value, bool) != (key in _FLAGS) and isinstance(value, (bool, int, float, str)):
+    is_word = isinstance(value, (bool, int, float, str)) and key not in _FLAGS_OR_MATRICES
+    if is_word and isinstance(value, bool) != (key in _FLAGS):
         raise ValueError(
             f"{key} is {value!r}; "
             + ("give true or false" if key in _FLAGS else "it cannot be true or false")

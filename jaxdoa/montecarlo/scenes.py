@@ -9,8 +9,14 @@ from jax.typing import ArrayLike
 
 from jaxdoa.arrays.responses import Response, in_precision
 from jaxdoa.arrays.steering import Sensors, response_of, toward
-from jaxdoa.checks import as_numbers, as_real, concrete, warn_of_two_readings, whole_number
-from jaxdoa.likelihood.model import Model, batch_shape, checked_model, is_source_covariance
+from jaxdoa.checks import as_numbers, as_real, concrete, whole_number
+from jaxdoa.likelihood.model import (
+    Model,
+    batch_shape,
+    checked_model,
+    correlation_matrix,
+    is_source_covariance,
+)
 from jaxdoa.linalg.small import identity, matmul, scaled
 from jaxdoa.linalg.square_roots import (
     has_square_root,
@@ -22,13 +28,8 @@ from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.snapshots import random_snapshots
 from jaxdoa.montecarlo.wishart import random_covariances
 from jaxdoa.runtime.batching.trials import broadcast_to, map_trials
-from jaxdoa.runtime.devices import namespace, own_transfers
+from jaxdoa.runtime.devices import own_transfers
 from jaxdoa.shapes import Angles, Shaped
-
-_READINGS = (
-    "the matrix of coefficients; to say so, give it an axis of one for each of the batch's",
-    "one coefficient for each trial; to say so, give each trial's whole (L, L) matrix",
-)
 
 
 @own_transfers()
@@ -42,11 +43,12 @@ def draw_covariance(
     *,
     correlation: Any = None,
     elevation: float | None = None,
+    noise_correlation: Any = None,
 ) -> Shaped[Array, "... M M"]:
     """A sample covariance for each scene, from its Wishart law, at a cost that N does not change.
 
     The arguments' batch axes broadcast, as in `crb`, and every trial is drawn independently. For
-    a fixed key the result is differentiable in the angles, the powers, the correlation and the
+    a fixed key the result is differentiable in the angles, the powers, the correlations and the
     array; to give each trial its own array, use `jax.vmap`. Impossible values, such as a negative
     power, raise `ValueError`, or make their own trial NaN if they are traced.
 
@@ -63,6 +65,10 @@ def draw_covariance(
         correlation: The coefficient between every two sources, as a number or ``(...)``; or the
             ``(..., L, L)`` matrix of them. It may be complex, and 1 makes the sources coherent.
         elevation: A known elevation, which makes ``angles`` azimuths.
+        noise_correlation: The same for every two sensors' noise, or ``(..., M, M)``.
+
+    Returns:
+        A Hermitian matrix for each scene.
 
     >>> import jax, jaxdoa
     >>> angles = jaxdoa.random_angles(jax.random.key(0), 100, 2, min_separation=15)
@@ -73,7 +79,7 @@ def draw_covariance(
     counts = as_real("num_snapshots", num_snapshots)
     if (known := concrete(counts)) is not None and not ((known >= 1) & (known % 1 == 0)).all():
         raise ValueError(f"num_snapshots is {num_snapshots!r}; give whole numbers, at least 1")
-    root = _over_scenes(_cholesky_factor, array, scene)
+    root = _over_scenes(_cholesky_factor, array, scene, noise_correlation)
     return random_covariances(
         key, root, counts, batch_shape(angles=root.shape[:-2], num_snapshots=counts.shape)
     )
@@ -90,6 +96,7 @@ def draw_snapshots(
     *,
     correlation: Any = None,
     elevation: float | None = None,
+    noise_correlation: Any = None,
 ) -> Shaped[Array, "... M N"]:
     """Snapshots ``A s + n`` for each scene, with Gaussian waveforms s and Gaussian noise n.
 
@@ -105,6 +112,10 @@ def draw_snapshots(
         num_snapshots: N. It sets the result's shape, so it is one number and is not traced.
         correlation: The coefficient between every two sources, or the matrix of them.
         elevation: A known elevation, which makes ``angles`` azimuths.
+        noise_correlation: The same for every two sensors' noise.
+
+    Returns:
+        A row of N samples for each sensor of each scene.
 
     >>> import jax, jaxdoa
     >>> draw_snapshots(jax.random.key(0), jaxdoa.ula(8), [-20, 30], 10, 1, 2, correlation=1).shape
@@ -112,7 +123,7 @@ def draw_snapshots(
     """
     scene = _checked_scene(array, angles, source_power, noise_power, correlation, elevation)
     length = whole_number("num_snapshots", num_snapshots, least=1)
-    mixing = _over_scenes(_mixing, array, scene)
+    mixing = _over_scenes(_mixing, array, scene, noise_correlation)
     return random_snapshots(key, mixing, length, mixing.shape[:-2])
 
 
@@ -132,8 +143,9 @@ def _checked_scene(
         amplitudes = _checked_root("source_power", as_real("source_power", power))
         unit: Any = np.eye(count, dtype=dtype)
         if correlation is not None:
-            given = as_numbers("correlation", correlation).astype(dtype)
-            matrix = _correlation_matrix(given, count, directions.shape[:-2])
+            matrix = correlation_matrix(
+                "correlation", correlation, count, directions.shape[:-2], dtype
+            )
             unit = _checked_matrix_root("the matrix of correlations", matrix)
         shape = (
             *batch_shape(source_power=amplitudes.shape[:-1], correlation=unit.shape[:-2]),
@@ -144,8 +156,7 @@ def _checked_scene(
     batch = batch_shape(
         angles=directions.shape[:-2], **{"source_power and correlation": root.shape[:-2]}
     )
-    parts = (directions, 2), (root, 2), (_checked_root("noise_power", noise), 1)
-    return Model(*(broadcast_to(x, batch + x.shape[-rank:]) for x, rank in parts))
+    return Model(directions, root, _checked_root("noise_power", noise)).broadcast(batch)
 
 
 def _checked_matrix_root(name: str, matrices: Array) -> Array:
@@ -163,23 +174,18 @@ def _checked_root(name: str, power: Array) -> Array:
     return safe_sqrt(power)
 
 
-def _correlation_matrix(correlation: Array, count: int, batch: tuple[int, ...]) -> Array:
-    if correlation.shape[-2:] == (count, count):
-        if count > 1 and batch[-correlation.ndim :] == correlation.shape:
-            warn_of_two_readings("correlation", correlation.shape, *_READINGS)
-        known = concrete(correlation)
-        if known is not None and not np.allclose(np.einsum("...ii->...i", known), 1, atol=1e-4):
-            raise ValueError("a matrix of correlations must have ones on its diagonal")
-        return correlation
-    xp, each = namespace(correlation), correlation[..., None, None]
-    rows, columns = np.indices((count, count))[:, *(None,) * correlation.ndim]
-    return xp.where(rows == columns, 1, xp.where(rows < columns, each, each.conj()))
-
-
-def _over_scenes(function: Any, array: Sensors, scene: Model) -> Array:
+def _over_scenes(function: Any, array: Sensors, scene: Model, noise_correlation: Any) -> Array:
     size, response = array.num_sensors, response_of(array, is_centred=False)
-    footprint = Footprint(size * (size + scene.sources.shape[-1]))
-    return map_trials(function, response, scene, scene.noise.shape[:-1], footprint)
+    footprint, batch = Footprint(size * (size + scene.sources.shape[-1])), scene.noise.shape[:-1]
+    root = None
+    if noise_correlation is not None:
+        given = noise_correlation, size, batch, scene.sources.dtype
+        root = _checked_matrix_root(
+            "noise_correlation", correlation_matrix("noise_correlation", *given)
+        )
+        batch = batch_shape(angles=batch, noise_correlation=root.shape[:-2])
+        scene, root = scene.broadcast(batch), broadcast_to(root, (*batch, size, size))
+    return map_trials(function, response, (scene, root), batch, footprint)
 
 
 def _signal_and_noise(response: Response, scene: Model) -> tuple[Array, Array]:
@@ -190,11 +196,15 @@ def _signal_and_noise(response: Response, scene: Model) -> tuple[Array, Array]:
     return matmul(vectors, scene.sources), noise
 
 
-def _cholesky_factor(response: Response, scene: Model) -> Array:
-    return low_rank_cholesky(*_signal_and_noise(response, scene))
+def _cholesky_factor(response: Response, trials: tuple[Model, Array | None]) -> Array:
+    signal, noise = _signal_and_noise(response, trials[0])
+    if trials[1] is None:
+        return low_rank_cholesky(signal, noise)
+    return low_rank_cholesky(_mixing(response, trials), jnp.zeros_like(noise))
 
 
-def _mixing(response: Response, scene: Model) -> Array:
-    signal, noise = _signal_and_noise(response, scene)
-    diagonal = scaled(identity(len(noise)).astype(signal.dtype), noise[None])
-    return jnp.concatenate([signal, diagonal], axis=1)
+def _mixing(response: Response, trials: tuple[Model, Array | None]) -> Array:
+    """The second of ``trials`` is the square root of the noise's correlations."""
+    signal, noise = _signal_and_noise(response, trials[0])
+    root = identity(len(noise)).astype(signal.dtype) if trials[1] is None else trials[1]
+    return jnp.concatenate([signal, scaled(root, noise[:, None])], axis=1)

@@ -13,7 +13,7 @@ from jaxdoa.checks import whole_number
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.square_roots import low_rank_cholesky
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.montecarlo.scenario import Scenario, check_scenario
+from jaxdoa.montecarlo.scenario import Scenario, check_scenario, times_square_root
 from jaxdoa.montecarlo.snapshots import random_snapshots
 from jaxdoa.montecarlo.wishart import Wishart, random_covariances
 from jaxdoa.runtime.batching.trials import map_trials
@@ -91,7 +91,12 @@ def _checked_dtype(dtype: Any) -> np.dtype:
 @functools.lru_cache(maxsize=16)  # It takes longer than drawing a few trials.
 def _colouring(scenario: Scenario, draw: int) -> np.ndarray:
     """``[A P^1/2, Q^1/2]``, which turns L + M white waveforms into snapshots."""
-    return np.hstack([scenario.mixing(draw), np.diag(np.sqrt(scenario.noise(draw)))])
+    return np.hstack([scenario.mixing(draw), _noise_root(scenario, draw)])
+
+
+def _noise_root(scenario: Scenario, draw: int) -> np.ndarray:
+    root, correlation = np.diag(np.sqrt(scenario.noise(draw))), scenario.noise_correlation
+    return root if correlation is None else times_square_root(root, correlation)
 
 
 def covariance_law(
@@ -102,15 +107,15 @@ def covariance_law(
         return mixtures_at(scenario, draw, dtype, angles).on_host()
     # By QR, which holds at any SNR.
     upper = np.linalg.qr(_colouring(scenario, draw).conj().T, mode="r")
-    root = (upper * np.sign(upper.diagonal().real)[:, None]).conj().T
+    root = (upper * np.where(upper.diagonal().real < 0, -1, 1)[:, None]).conj().T
     return Wishart(root.astype(dtype), np.float32(scenario.num_snapshots))
 
 
 class Mixtures(NamedTuple):
     """Trials that each have their own angles, before their covariances are factored."""
 
-    signal: Any  # (B, M, L): ``A P^1/2``
-    noise: Any  # (M,): the diagonal of ``Q^1/2``
+    signal: Any  # (B, M, L): ``A P^1/2``; and beside it ``Q^1/2``, if that is not diagonal
+    noise: Any  # (M,): the diagonal of ``Q^1/2``; or else zeros
     num_snapshots: Any  # (B,)
 
     def on_host(self) -> Wishart:
@@ -129,6 +134,9 @@ def mixtures_at(scenario: Scenario, draw: int, dtype: Any, angles: np.ndarray) -
     """For a batch of trials' ``angles``."""
     signal = scenario.mixing(draw, angles).astype(dtype)
     noise = np.sqrt(scenario.noise(draw)).astype(signal.real.dtype)
+    if scenario.noise_correlation is not None:
+        roots = np.tile(_noise_root(scenario, draw).astype(dtype), (len(signal), 1, 1))
+        signal, noise = np.concatenate([signal, roots], -1), 0 * noise
     return Mixtures(signal, noise, np.full(len(signal), scenario.num_snapshots, np.float32))
 
 

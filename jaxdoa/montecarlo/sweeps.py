@@ -4,7 +4,7 @@ import functools
 import itertools
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ def sweep(
     trials: int = 1000,
     seed: int = 0,
     *,
-    bound: str = "stochastic",
+    bound: str | Mapping[str, Any] = "stochastic",
     precision: str = "complex64",
     out: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
@@ -47,16 +47,19 @@ def sweep(
     Args:
         scenario: What is simulated.
         over: ``"snr"``, ``"num_snapshots"``, ``"separation"``, ``"noise_ratio"``,
-            ``"correlation"``, or the size of one of `Imperfections`; see `Scenario.at`.
+            ``"correlation"``, ``"noise_correlation"``, or the size of one of `Imperfections`; see
+            `Scenario.at`.
         values: Its values.
         methods: A list of method names and functions; or a dict from your own names to method
             names, to dicts of `estimate`'s options, or to functions. A function is called as
             ``function(cov, array, num_sources)`` on a batch, outside `jit`, and returns angles
             or something with ``angles`` and perhaps ``status`` and ``iterations``. It also gets
-            ``num_snapshots`` and ``elevation``, if its signature has them.
+            ``num_snapshots`` and ``elevation``, if its signature has them. The option
+            ``noise_covariance=True`` gives a built-in method the scenario's own.
         trials: For each value, and for each draw of random noise.
         seed: With ``trials``, this alone decides the random numbers.
-        bound: The model of `crb` that is reported.
+        bound: The model of `crb` that is reported; or a dict of its ``model``,
+            ``unknown_gains``, ``noise_model`` and ``equal_powers``.
         precision: ``"complex64"`` or ``"complex128"``.
         out: A folder for the results. A sweep that was killed resumes from it, and a folder that
             holds another sweep is refused.

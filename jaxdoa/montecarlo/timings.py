@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from jaxdoa.estimator import estimate
 from jaxdoa.montecarlo.angles import RandomAngles
-from jaxdoa.montecarlo.design import Design, Method, called_for, named_methods
+from jaxdoa.montecarlo.design import Design, Method, called_for, named_methods, options_at
 from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.simulation import covariance_law
 from jaxdoa.montecarlo.wishart import random_covariances
@@ -84,7 +84,9 @@ def _batch(scenario: Scenario, trials: int, seed: int, precision: str) -> jax.Ar
 
 
 def _measured(method: Method, scenario: Scenario, batch: jax.Array) -> dict[str, Any]:
-    function = method if callable(method) else functools.partial(estimate, **method)
+    function: Any = method
+    if not callable(method):  # The first draw's noise stands for all.
+        function = functools.partial(estimate, **options_at(method, scenario, 0))
     call = called_for(function, scenario)
     batched, result = time_call(call, batch, seconds=0.05)
     few = np.asarray(batch[:_TRIALS_ALONE])

@@ -15,6 +15,7 @@ _AXIS_LABELS = {
     "num_snapshots": "Snapshots",
     "separation": "Separation (degrees)",
     "noise_ratio": "Largest to least noise power",
+    "noise_correlation": "Largest correlation of the noise",
     "correlation": "Correlation of the sources",
     "gain_error": "Gain error (± dB)",
     "phase_error": "Phase error (± degrees)",
@@ -59,7 +60,12 @@ def plot_sweep(result: SweepResult, title: str = "", show_bound: bool = True) ->
         )
     if show_bound:
         handles += axes.plot(values, result.column(names[0], "bound")[order], "k--", lw=1)
-        labels.append(f"CRB ({result.design['bound']})")
+        bound = result.design["bound"]
+        if isinstance(bound, dict):
+            bound = (
+                "uncorrelated" if bound.get("equal_powers") else bound.get("model", "stochastic")
+            )
+        labels.append(f"CRB ({bound})")
     if any(row.failures for row in result.rows):
         handles += axes.plot([], [], "ko", mfc="white", markersize=5)
         labels.append("some trials not ok")

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from jaxdoa.checks import one_of, positive_number, whole_number
-from jaxdoa.methods.record import Assumptions, Method
+from jaxdoa.methods.record import Method
 from jaxdoa.methods.table import METHODS
+from jaxdoa.noise.models import Assumptions
 from jaxdoa.recordings.formats.raw import RAW_FORMATS
 from jaxdoa.search.peaks import SEARCHES
 

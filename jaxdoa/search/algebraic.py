@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.arrays.responses import TURN, PlaneWaves
+from jaxdoa.arrays.responses import TURN, Response, Whitened, form_at_sensors, sensors_of
 from jaxdoa.linalg.fusion import kernel
 from jaxdoa.linalg.implicit import implicit_solution
 from jaxdoa.linalg.inverse import invert
@@ -16,6 +16,7 @@ from jaxdoa.linalg.small import (
     abs2,
     add_diagonal,
     adjoint,
+    congruence,
     epsilon,
     identity,
     matmul,
@@ -49,27 +50,29 @@ _MAX_REACH = 3  # The mesh's steps, beyond which a null is no longer a parabola.
 _ROUNDING_BEAMWIDTHS = 1e-4  # An alias this far outside the sector may be inside it.
 
 
-def search_roots(mesh: Mesh, positions: Array, subspace: Subspace) -> tuple[Array, Array]:
+def search_roots(mesh: Mesh, subspace: Subspace) -> tuple[Array, Array]:
     """The L roots of the null spectrum's polynomial that are nearest to the unit circle."""
     count = subspace.basis.shape[1]
-    frozen = lax.stop_gradient((positions, subspace))
+    frozen = lax.stop_gradient((mesh.response, subspace))
     spacing = _spacing(frozen[0])
-    sums = _lag_sums(frozen[1])
+    sums = _lag_sums(*frozen)
     middle = jnp.full_like(sums[:1], 1 + _LOADING * epsilon(sums))
     roots = polynomial_roots(jnp.concatenate([sums[::-1], middle, sums.conj()]), mirrored=True)
 
     sines = _nearest_alias(mesh, jnp.angle(roots) / (TURN * spacing), spacing)
     offsets = jnp.log(jnp.maximum(abs2(roots), _LEAST_SQUARED_ROOT)) / (2 * TURN * spacing)
     outside = sines - mesh.chart.move(sines, jnp.zeros_like(sines))
-    best = take_ranked(
-        jnp.stack([sines, abs2(offsets)]), ranks(abs2(offsets) + abs2(outside)), count
-    )
+    distances = abs2(offsets) + abs2(outside)
+    if isinstance(mesh.response, Whitened):  # A loud noise has a root too, though it has no null.
+        null = SubspaceNull(*frozen).expand(mesh.chart, sines[None]).null_value
+        distances += null > sidelobe_level(subspace)
+    best = take_ranked(jnp.stack([sines, abs2(offsets)]), ranks(distances), count)
     refined = _refine_roots(mesh, best.reshape(2, -1), frozen)
-    sines = implicit_solution(_root_condition, refined, (positions, subspace))[0]
-    return _judge(mesh, positions, subspace, sines.reshape(count, -1))
+    sines = implicit_solution(_root_condition, refined, (mesh.response, subspace))[0]
+    return _judge(mesh, subspace, sines.reshape(count, -1))
 
 
-def search_esprit(mesh: Mesh, positions: Array, subspace: Subspace) -> tuple[Array, Array]:
+def search_esprit(mesh: Mesh, subspace: Subspace) -> tuple[Array, Array]:
     """The eigenvalues of the map from the subspace on sensors 0..M-2 to that on 1..M-1.
 
     Each pair of neighbours is weighted by its noise, which also leaves out a dead sensor's pairs.
@@ -91,13 +94,19 @@ def search_esprit(mesh: Mesh, positions: Array, subspace: Subspace) -> tuple[Arr
         value, slope = horner(polynomial, roots)
         roots -= scaled(value * slope.conj(), 1 / (abs2(slope) + 1e-18))
     roots += centre[None]
-    spacing = _spacing(positions)
+    spacing = _spacing(mesh.response)
     sines = jnp.angle(jnp.where(abs2(roots) > 1e-12, roots, 1)) / (TURN * spacing)
-    return _judge(mesh, positions, subspace, _nearest_alias(mesh, sines, spacing))
+    return _judge(mesh, subspace, _nearest_alias(mesh, sines, spacing))
 
 
-def _lag_sums(subspace: Subspace) -> Array:
-    """The sums ``(M - 1, B)`` of the diagonals of ``W Π W`` above the main one."""
+def _lag_sums(response: Response, subspace: Subspace) -> Array:
+    """The sums ``(M - 1, B)`` of the diagonals of ``Wᴴ Π W`` above the main one, over its trace."""
+    if isinstance(response, Whitened):
+        basis, weights, _ = subspace
+        projector = identity(len(basis)) - matmul(basis, adjoint(basis))
+        form = form_at_sensors(response, congruence(projector, weights))
+        sums = jnp.stack([jnp.trace(form, lag) for lag in range(len(form))])
+        return scaled(sums[1:], 1 / sums[:1].real)
     weighted = kernel(scaled)(subspace.basis, subspace.weights[:, None])
     size = len(weighted)
 
@@ -116,8 +125,9 @@ def _lag_sums(subspace: Subspace) -> Array:
     return correlate(weighted, jnp.pad(weighted[1:], ((0, size - 1), (0, 0), (0, 0))))
 
 
-def _spacing(positions: Array) -> Array:
+def _spacing(response: Response) -> Array:
     """That of the ULA which fits the positions best."""
+    positions = sensors_of(response)[0]
     index = jnp.arange(len(positions), dtype=positions.dtype) - (len(positions) - 1) / 2
     return (index * positions[:, 0]).sum() / (index * index).sum()
 
@@ -128,19 +138,21 @@ def _nearest_alias(mesh: Mesh, sines: Array, spacing: Array) -> Array:
     return sines - jnp.round((sines - middle) * spacing) / spacing
 
 
-def _root_condition(unknowns: Array, given: tuple[Array, Subspace]) -> Array:
+def _root_condition(unknowns: Array, given: tuple[Response, Subspace]) -> Array:
     """``Re f`` and ``Im f / y`` of the null spectrum f at the complex sine ``x + j y``.
 
     In the unknowns x and y² both are smooth, even where an exact covariance makes the root double.
     """
-    positions, subspace = given
+    response, subspace = given
     size, count, trials = subspace.basis.shape
     sines, squares = unknowns.reshape(2, 1, count, trials)
-    index = jnp.arange(size, dtype=positions.dtype) - (size - 1) / 2
-    places = (index * _spacing(positions))[:, None, None]
+    index = jnp.arange(size, dtype=sines.dtype) - (size - 1) / 2
+    places = (index * _spacing(response))[:, None, None]
     vectors = scaled(phasor(places * sines), subspace.weights[:, None])
     cosh, sinhc = _hyperbolic(abs2(TURN * places) * squares)
     columns = jnp.concatenate([scaled(vectors, cosh), scaled(vectors, TURN * places * sinhc)], 1)
+    if isinstance(response, Whitened):  # Every live sensor then has the same weight.
+        columns = matmul(response.matrix, columns)
     even, odd = jnp.split(project_out(subspace.basis, columns), 2, axis=1)
     real = (abs2(even) - squares * abs2(odd)).sum(0)
     return jnp.stack([real, (even.conj() * odd).imag.sum(0)]).reshape(unknowns.shape)
@@ -156,7 +168,7 @@ def _hyperbolic(square: Array) -> tuple[Array, Array]:
     return cosh, jnp.where(is_small, sinhc, jnp.sinh(root) / root)
 
 
-def _refine_roots(mesh: Mesh, unknowns: Array, given: tuple[Array, Subspace]) -> Array:
+def _refine_roots(mesh: Mesh, unknowns: Array, given: tuple[Response, Subspace]) -> Array:
     """Newton steps on the residual, which has the digits that the polynomial loses."""
 
     def improve(unknowns: Array, _: None) -> tuple[Array, None]:
@@ -173,11 +185,11 @@ def _refine_roots(mesh: Mesh, unknowns: Array, given: tuple[Array, Subspace]) ->
     return lax.scan(improve, unknowns, length=_NEWTON_STEPS)[0]
 
 
-def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tuple[Array, Array]:
+def _judge(mesh: Mesh, subspace: Subspace, sines: Array) -> tuple[Array, Array]:
     """Bring sines into the sector, and hold them to the standard of the grid search."""
     chart: Line = mesh.chart  # type: ignore[assignment]
     inside = chart.move(sines, jnp.zeros_like(sines))
-    null = lax.stop_gradient(SubspaceNull(PlaneWaves(positions), subspace))
+    null = lax.stop_gradient(SubspaceNull(mesh.response, subspace))
     local = null.expand(chart, lax.stop_gradient(sines[None]))
 
     def within_noise(most: float) -> Array:
@@ -193,7 +205,7 @@ def _judge(mesh: Mesh, positions: Array, subspace: Subspace, sines: Array) -> tu
         & (abs(sines - inside) <= margin)
         & ~is_repeated.any(0)
     )
-    period = 1 / abs(_spacing(positions))
+    period = 1 / abs(_spacing(mesh.response))
     has_alias = (sines + period <= chart.high + reach) | (sines - period >= chart.low - reach)
     status = jnp.where(is_clear.all(0), Status.OK, Status.UNRESOLVED)
     status = jnp.where((has_alias & is_clear).any(0), Status.AMBIGUOUS, status)

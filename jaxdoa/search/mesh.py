@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.arrays.layout import FLATNESS, LEAST_APERTURE, LEVEL_SLOPE
-from jaxdoa.arrays.responses import TURN, Modelled, Response, in_precision
+from jaxdoa.arrays.responses import TURN, Modelled, Response, in_precision, whitened_by
 from jaxdoa.arrays.splines import CLOSING_GAP
 from jaxdoa.arrays.steering import STEPS_IN_A_BEAM
 from jaxdoa.linalg.fusion import barrier_on_cpu, fusion_barrier, repeat
@@ -65,6 +65,10 @@ class Mesh(NamedTuple):
         """Whether the grid could step over a source."""
         return self.cell * self.aperture > _COARSEST_BEAMWIDTHS
 
+    def whitened(self, whitener: Array | None) -> "Mesh":
+        """With its response `whitened_by` a matrix for each trial."""
+        return self._replace(response=whitened_by(self.response, whitener))
+
 
 def build_mesh(space: Space, response: Response, extent: Extent, real: np.dtype) -> Mesh:
     """The user's grid, or one that follows the aperture."""
@@ -77,7 +81,7 @@ def build_mesh(space: Space, response: Response, extent: Extent, real: np.dtype)
         is_round = extent.normal & (extent.axes is None)
         box, one = Box(low, high, response.units, is_round), jnp.ones((), real)
         return Mesh(box, response, tuple(axes), tuple(is_round), one / STEPS_IN_A_BEAM, one, cell)
-    positions = lax.stop_gradient(response.positions)
+    positions = lax.stop_gradient(response[0])
     aperture = jnp.ptp(positions) if positions.shape[1] == 1 else _width(positions)
     step = 1 / (DENSITY[len(axes)] * jnp.maximum(aperture, _LEAST_APERTURE[space.chart]))
     chart, is_closed = _chart_of(space, extent, ends, positions, aperture)

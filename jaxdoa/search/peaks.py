@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdoa.arrays.responses import PlaneWaves, Response
+from jaxdoa.arrays.responses import PlaneWaves, Response, sensors_of
 from jaxdoa.checks import one_of
 from jaxdoa.linalg.fusion import in_one_call, is_on_lanes
 from jaxdoa.linalg.small import epsilon, ranks, take_ranked
@@ -74,6 +74,20 @@ def _as_a_step(*given: Any) -> Peaks:
     return take_step(_locate, *given)
 
 
+def locate_whitened(subspace: Subspace, whitener: Array, plan: Search, search: str) -> Peaks:
+    """Search subspaces of covariances that were whitened by these matrices ``(..., M, M)``."""
+    footprint = searching(plan, search, *subspace.basis.shape[-2:]).footprint
+    given = plan[1:], (subspace, whitener), subspace.status.shape, footprint
+    # A whitened line has lost the structure that its shortcuts need.
+    return map_trials(_locate_whitened, *given, plan.space._replace(is_uniform=False), search)
+
+
+def _locate_whitened(
+    shared: tuple[Response, Extent], trials: tuple[Subspace, Array], space: Space, search: str
+) -> Peaks:
+    return _located(space, search, True, shared, *trials)
+
+
 def searching(
     plan: Search, search: str, size: int, count: int, is_orthonormal: bool = True
 ) -> Next:
@@ -135,8 +149,9 @@ def _located(
     is_orthonormal: bool,
     shared: tuple[Response, Extent],
     subspace: Subspace,
+    whitener: Array | None = None,
 ) -> Peaks:
-    mesh = build_mesh(space, *shared, subspace.weights.dtype)
+    mesh = build_mesh(space, *shared, subspace.weights.dtype).whitened(whitener)
     subspace = normalized(subspace if is_orthonormal else with_orthonormal_basis(subspace))
     if search == "grid":
         kind = UniformNull if space.is_uniform and not space.is_traced else SubspaceNull
@@ -144,9 +159,9 @@ def _located(
         points, status = search_grid(space, mesh, null, count, sidelobe_level(subspace))
         status = jnp.where(mesh.is_coarse, jnp.int32(Status.COARSE_GRID), status)
     else:
-        positions = mesh.response[0]
-        points, status = _ALGEBRAIC[search](mesh, positions, subspace)
+        points, status = _ALGEBRAIC[search](mesh, subspace)
         if space.is_traced:
+            positions = sensors_of(mesh.response)[0]
             status = jnp.where(is_evenly_spaced(positions), status, jnp.int32(Status.INVALID_INPUT))
     return as_peaks(mesh, points, jnp.where(subspace.status == Status.OK, status, subspace.status))
 

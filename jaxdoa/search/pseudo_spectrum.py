@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.responses import Response, whitened_by
 from jaxdoa.arrays.steering import listed_directions
 from jaxdoa.linalg.small import abs2, epsilon, project_out, scaled
 from jaxdoa.linalg.target import Footprint, nominal
@@ -16,21 +16,29 @@ from jaxdoa.subspace.spans import with_orthonormal_basis
 
 
 def pseudo_spectrum(
-    subspace: Subspace, response: Response, angles: Array, is_orthonormal: bool = True
+    subspace: Subspace,
+    response: Response,
+    angles: Array,
+    is_orthonormal: bool = True,
+    whitener: Array | None = None,
 ) -> Array:
     """``1 / ‖Π W a‖²`` of a user's batch, at `checked_angles`."""
     footprint = Footprint(subspace.basis.shape[-2] * nominal(angles.size))
-    given = (response, angles), subspace, subspace.status.shape, footprint
+    given = (response, angles), (subspace, whitener), subspace.status.shape, footprint
     return map_trials(_spectrum, *given, is_orthonormal)
 
 
-def _spectrum(shared: tuple[Response, Array], subspace: Subspace, is_orthonormal: bool) -> Array:
+def _spectrum(
+    shared: tuple[Response, Array], trials: tuple[Subspace, Array | None], is_orthonormal: bool
+) -> Array:
+    subspace, whitener = trials
     subspace = subspace if is_orthonormal else with_orthonormal_basis(subspace)
     basis, weights, status = normalized(subspace)
     response, directions = listed_directions(*shared, weights.dtype)
+    response = whitened_by(response, whitener)
 
     def null_at(directions: Array) -> Array:
-        vectors = scaled(response.vectors(directions)[:, :, None], weights[:, None])
+        vectors = scaled(response.vectors(directions[:, :, None]), weights[:, None])
         return abs2(project_out(basis, vectors)).sum(0)
 
     null = per_length(

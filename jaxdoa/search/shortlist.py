@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.arrays.responses import PlaneWaves, phases
+from jaxdoa.arrays.responses import PlaneWaves, phases, sensors_of
 from jaxdoa.linalg.fusion import fusion_barrier, kernel
 from jaxdoa.linalg.small import (
     all_of,
@@ -75,8 +75,8 @@ def merge(
 
     # On each pair's axes: [the one that stays, the one that goes].
     precedes = precedence(key) & jnp.isfinite(minima.null_value)[None]
-    if can_alias and isinstance(mesh.response, PlaneWaves):
-        mismatch, reach = _phase_differences(direction, mesh.response.positions)
+    if can_alias and isinstance(sensors := sensors_of(mesh.response), PlaneWaves):
+        mismatch, reach = _phase_differences(direction, sensors.positions)
         # The skirt of a null near one edge of the sector comes round again at the opposite edge.
         on_rim = mesh.chart.is_on_rim(minima.points)
         is_skirt = (on_rim[:, None] | on_rim[None]) & _is_grating_lobe(mismatch, reach)

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdoa.arrays.responses import Frame, Local, Modelled, PlaneWaves, Response
+from jaxdoa.arrays.responses import (
+    Frame,
+    Local,
+    PlaneWaves,
+    Response,
+    Whitened,
+    form_at_sensors,
+    sensors_of,
+    whitened_covariance,
+)
 from jaxdoa.linalg import target
 from jaxdoa.linalg.fusion import barrier_on_cpu, fusion_barrier, grouped, kernel
 from jaxdoa.linalg.phasor import phasor
@@ -16,7 +25,9 @@ from jaxdoa.linalg.small import (
     HIGHEST,
     abs2,
     adjoint,
+    epsilon,
     identity,
+    matmul,
     pack_hermitian,
     product,
     project_out,
@@ -226,6 +237,9 @@ def outer_products(response: Response, directions: Array) -> Array:
 
 def weighted_outer_products(response: Response, directions: Array, powers: Array) -> Array:
     """``Σ p a aᴴ`` as ``(M, M, B)``, for ``powers (G, B)``."""
+    if isinstance(response, Whitened):
+        summed = weighted_outer_products(response.sensors, directions, powers)
+        return whitened_covariance(response, summed)
     vectors, trials = response.vectors(directions), powers.shape[-1]
     if len(vectors) > _SENSORS_FOR_A_TRIAL * target.nominal(trials):
         weighted = scaled(vectors[:, :, None], powers[None])
@@ -237,6 +251,9 @@ def weighted_outer_products(response: Response, directions: Array, powers: Array
 def sample_form(response: Response, packed: Array, directions: Array) -> Array:
     """``aᴴ N a`` as ``(G, B)``, for ``packed = Re N + Im N``: one real product."""
     size, _, trials = packed.shape
+    if isinstance(response, Whitened):
+        packed = pack_hermitian(form_at_sensors(response, unpack_hermitian(packed)))
+        response = sensors_of(response)
 
     def by_table(directions: Array) -> Array:
         table = outer_products(response, directions)
@@ -255,6 +272,8 @@ def sample_form(response: Response, packed: Array, directions: Array) -> Array:
 def beam_powers(response: Response, beams: Array, directions: Array) -> Array:
     """``‖Fᴴ a‖²`` as ``(G, B)``, for the columns F of ``beams (M, C, B)``."""
     size, count, trials = beams.shape
+    if isinstance(response, Whitened):
+        response, beams = response.sensors, matmul(adjoint(response.matrix), beams)
     # One real product gives the real and the imaginary parts of Fᴴ a.
     x, y = beams.real, beams.imag
     parts = jnp.concatenate([jnp.concatenate([x, -y], 1), jnp.concatenate([y, x], 1)])
@@ -271,8 +290,13 @@ def beam_powers(response: Response, beams: Array, directions: Array) -> Array:
 
 def beam_gain(response: Response, weights: Array, directions: Array) -> Array:
     """``‖W a‖²`` as ``(G, B)``; as ``(1, B)`` for ideal sensors."""
-    if not isinstance(response, Modelled):
+    if isinstance(response, PlaneWaves):
         return total(abs2(weights))[None]
+    if isinstance(response, Whitened):
+        form = jnp.where(identity(len(weights)), abs2(weights)[None], 0)
+        gain = sample_form(response, form, directions)
+        # Towards a loud noise, only rounding may be left.
+        return jnp.maximum(gain, epsilon(gain) * gain.max(0, keepdims=True))
 
     def on_block(directions: Array) -> Array:
         return jnp.matmul(abs2(response.vectors(directions)).T, abs2(weights), precision=HIGHEST)
@@ -282,7 +306,7 @@ def beam_gain(response: Response, weights: Array, directions: Array) -> Array:
 
 def per_length(response: Response, weights: Array, directions: Array, values: Array) -> Array:
     """A direction in which the sensors are deaf must not pass for a null."""
-    if not isinstance(response, Modelled):
+    if isinstance(response, PlaneWaves):
         return values
     gain = beam_gain(response, weights, directions)
     return jnp.where(gain > 0, values * abs2(weights).sum(0)[None] / gain, 1)

@@ -17,7 +17,8 @@ from jaxdoa.arrays.steering import Sensors
 from jaxdoa.linalg.eigen import top_eigenpairs
 from jaxdoa.linalg.small import HIGHEST, epsilon, pack_hermitian, scaled, total
 from jaxdoa.linalg.target import Footprint
-from jaxdoa.methods.record import Assumptions, Method, Plan
+from jaxdoa.methods.record import Method, Plan
+from jaxdoa.noise.models import Assumptions
 from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.peaks import Peaks, searching
 from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
@@ -42,6 +43,10 @@ class CoarrayMusic(Method):
         """That of `music_spectrum`."""
         fit = _fit_batch(_checked_coarray(plan.array).pairs, plan, covariance, None)
         return pseudo_spectrum(fit.subspace, plan.where.response, angles)
+
+    def given_noise(self) -> Method:
+        """Whitening would mix the separations."""
+        raise ValueError("coarray cannot whiten; leave out noise_covariance, or use method='ml'")
 
     def searched_array(self, array: Sensors, num_sources: int) -> Sensors:
         """The virtual ULA."""

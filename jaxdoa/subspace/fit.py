@@ -30,7 +30,7 @@ from jaxdoa.status import Status
 from jaxdoa.subspace.normalization import NormalizedCov
 
 # ``tr(loading R⁻¹)`` is about one for each dimension that only the loading fills.
-_MOST_LOADED = 0.4
+MOST_LOADED = 0.4
 
 
 class Noise(enum.IntEnum):
@@ -154,7 +154,7 @@ def noise_ceiling(cov: NormalizedCov, is_wanted: Array | None = None) -> tuple[A
     precisions, is_definite = inverse_diagonal(
         matrix, cov.is_valid if is_wanted is None else is_wanted
     )
-    is_regular = is_definite & (total(loading * precisions) < _MOST_LOADED)
+    is_regular = is_definite & (total(loading * precisions) < MOST_LOADED)
     return 1 / jnp.where(is_regular[None], precisions, 1), is_regular
 
 

@@ -42,6 +42,12 @@ class SubspaceMethod(Method):
         fit = self.fit_batch(covariance, plan.num_sources, plan.stopping, plan.eigensolver)
         return pseudo_spectrum(fit.subspace, plan.where.response, angles)
 
+    def given_noise(self) -> Method:
+        """They differ only in how they estimate the noise, so they all become one."""
+        from jaxdoa.subspace.generalized import GeneralizedMusic  # It builds on this module.
+
+        return GeneralizedMusic()
+
 
 class ClosedForm(SubspaceMethod):
     """One that does not iterate."""

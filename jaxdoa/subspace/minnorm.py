@@ -6,7 +6,7 @@ That vector d is the shortest whose first entry is one, and the spectrum is ``1 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.arrays.responses import Response
+from jaxdoa.arrays.responses import Response, whitened_by
 from jaxdoa.arrays.steering import listed_directions
 from jaxdoa.linalg.small import abs2, epsilon, project_out, scaled, total
 from jaxdoa.linalg.target import Footprint, nominal
@@ -14,7 +14,7 @@ from jaxdoa.methods.record import Method, Plan
 from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.forms import form_footprint, lowest_minima
 from jaxdoa.search.mesh import build_mesh
-from jaxdoa.search.peaks import SUBSPACE_OF_FIT, Peaks, as_peaks
+from jaxdoa.search.peaks import Peaks, as_peaks
 from jaxdoa.search.plan import Extent, Space
 from jaxdoa.search.shortlist import sidelobe_level
 from jaxdoa.search.spectrum import FormNull, SubspaceNull, normalized
@@ -32,8 +32,12 @@ class MinNorm(Method):
     def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
         """See `Method`."""
         space = plan.where.space
-        given = plan.where[1:], form_footprint(space, covariance.shape[-1]), (space,)
-        search = Next(SUBSPACE_OF_FIT, _locate, *given)
+        footprint = form_footprint(space, covariance.shape[-1])
+        if plan.whitening:
+            fit = Music().fit_batch(covariance, plan.num_sources, None, plan.eigensolver)
+            given = plan.where[1:], (fit.subspace, plan.whitener), covariance.shape[:-2]
+            return map_trials(_locate, *given, footprint, space), fit
+        search = Next(_not_whitened, _locate, plan.where[1:], footprint, (space,))
         fit, peaks = Music().fit_batch(covariance, plan.num_sources, None, plan.eigensolver, search)
         return peaks, fit
 
@@ -41,13 +45,18 @@ class MinNorm(Method):
         """``‖d‖² / |aᴴ d|²``."""
         subspace = Music().fit_batch(covariance, plan.num_sources, None, plan.eigensolver).subspace
         footprint = Footprint(2 * covariance.shape[-1] ** 2, 2 * nominal(angles.size))
-        given = (plan.where.response, angles), subspace, covariance.shape[:-2], footprint
-        return map_trials(_spectrum, *given)
+        given = (plan.where.response, angles), (subspace, plan.whitener), covariance.shape[:-2]
+        return map_trials(_spectrum, *given, footprint)
 
 
-def _spectrum(shared: tuple[Response, Array], subspace: Subspace) -> Array:
+def _not_whitened(fit: Fit) -> tuple[Subspace, None]:
+    return fit.subspace, None
+
+
+def _spectrum(shared: tuple[Response, Array], trials: tuple[Subspace, Array | None]) -> Array:
+    subspace, whitener = trials
     response, directions = listed_directions(*shared, subspace.weights.dtype)
-    null = _null_of(response, subspace).sample(directions)
+    null = _null_of(whitened_by(response, whitener), subspace).sample(directions)
     is_valid = (subspace.status != Status.INVALID_INPUT)[None]
     values = jnp.where(is_valid, 1 / jnp.maximum(null, epsilon(null)), jnp.nan)
     return values.reshape(*shared[1].shape[:-1], -1)
@@ -62,8 +71,11 @@ def _null_of(response: Response, subspace: Subspace) -> FormNull:
     return FormNull(response, vector[:, None] * vector.conj()[None], subspace.weights)
 
 
-def _locate(shared: tuple[Response, Extent], subspace: Subspace, space: Space) -> Peaks:
-    mesh = build_mesh(space, *shared, subspace.weights.dtype)
+def _locate(
+    shared: tuple[Response, Extent], trials: tuple[Subspace, Array | None], space: Space
+) -> Peaks:
+    subspace, whitener = trials
+    mesh = build_mesh(space, *shared, subspace.weights.dtype).whitened(whitener)
     count = subspace.basis.shape[1]
     points, status = lowest_minima(space, mesh, _null_of(mesh.response, subspace), count)
     # One vector has nulls that are no sources, which the whole noise subspace shows up.

@@ -163,7 +163,7 @@ class NarrowbandAnalyser:
             snapshots = snapshots * 2 * self.num_sensors / array.num_sensors
         where = self.where["sector"], self.where["elevation"], self.options.assumed
         check, evidence = jax.tree.map(
-            np.asarray, assessed(covariances, array, result, snapshots, *where, True)
+            np.asarray, assessed(covariances, array, result, snapshots, *where, None, True)
         )
         each = imprecision(self.region, angles, check.std, evidence["imprecise"])
         evidence["imprecise"] = Check(*np.broadcast_arrays(*each))
