@@ -22,7 +22,7 @@ _TAPS = 512  # As in BSS Eval, a filter of 32 ms counts as no distortion.
 _EARLY_TAPS = 32  # Of those, so many come before the strongest path.
 
 
-def _ratio(output: np.ndarray, talker: np.ndarray) -> float:
+def distortion_ratio(output: np.ndarray, talker: np.ndarray) -> float:
     """The SDR in decibels (Vincent, Gribonval and Févotte 2006): the talker, over all the rest."""
     cross, own = (scipy.signal.correlate(x, talker)[len(talker) - 1 :] for x in (output, talker))
     first = max(0, int(abs(cross[:2048]).argmax()) - _EARLY_TAPS)
@@ -55,9 +55,11 @@ def _gains(scene: Scene) -> list[tuple[float, float]]:
         apart = abs((direction[0] - scene.angles[:, 0] + 180) % 360 - 180)
         if apart.min() < 8:
             talker = scene.talkers[apart.argmin()]
-            best = max(_ratio(channel, talker) for channel in scene.samples)
+            best = max(distortion_ratio(channel, talker) for channel in scene.samples)
             rival = _delay_and_sum(scene, *direction)
-            gains.append((_ratio(waveform, talker) - best, _ratio(rival, talker) - best))
+            gains.append(
+                (distortion_ratio(waveform, talker) - best, distortion_ratio(rival, talker) - best)
+            )
     return gains
 
 

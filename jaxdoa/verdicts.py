@@ -22,6 +22,11 @@ RULES = {
     "silence": (Status.NO_SIGNAL, "every sample is 0"),
     "unusable": (Status.INVALID_INPUT, "{}"),
     "invalid": (Status.INVALID_INPUT, "this is no covariance of more live sensors than sources"),
+    "short reference": (
+        Status.UNCERTAIN,
+        "the noise was measured over {:.0f} snapshots or frames, and needs {:.0f}",
+    ),
+    "deaf reference": (Status.UNCERTAIN, "{} channels were dead while the noise was measured"),
     "uncounted": (Status.NO_SIGNAL, "0 sources were counted"),
     "noise": (Status.NO_SIGNAL, "the signal is worth a chi-squared of {:.3g}, and needs {:.3g}"),
     "incoherent": (Status.NO_SIGNAL, "no bin is coherent beyond chance, in {:.0f} frames"),
@@ -66,6 +71,10 @@ RULES = {
     "spurious": (
         Status.UNRESOLVED,
         "a source may be an echo: it leads in {:.0%} of the sound, and needs {:.0%}",
+    ),
+    "louder noise": (
+        Status.UNCERTAIN,
+        "a source may be the noise grown louder, which peaks there by a factor of {:.2g}",
     ),
     "doubt": (Status.UNCERTAIN, "{}"),
     "wavelength": (

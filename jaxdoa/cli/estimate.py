@@ -9,7 +9,7 @@ from typing import Any
 from jaxdoa.cli import reading
 from jaxdoa.cli.report import as_json_line, report
 from jaxdoa.recordings.estimator import estimate_recording, stream_bearings
-from jaxdoa.recordings.options import ESTIMATE, WAVEFORMS, WINDOWS
+from jaxdoa.recordings.options import ESTIMATE, NOISE, WAVEFORMS, WINDOWS
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="L",
         help="how many, or auto",
     )
-    reading.add_arguments(parser, ESTIMATE, WINDOWS, WAVEFORMS)
+    reading.add_arguments(parser, ESTIMATE, NOISE, WINDOWS, WAVEFORMS)
     add = parser.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print one JSON object, and nothing else")
     add("--json-lines", action="store_true", help="print each window as soon as it is complete")

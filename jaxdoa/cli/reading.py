@@ -48,7 +48,8 @@ def keywords(options: argparse.Namespace) -> dict[str, Any]:
 
 def check_destination(options: argparse.Namespace, flag: str, path: Path | None) -> None:
     """Refuse, before the work is done, an output that cannot be written or is also an input."""
-    inputs = (*options.files, options.positions, options.manifold, options.calibration)
+    recordings = *options.files, *(getattr(options, "noise", None) or ())
+    inputs = (*recordings, options.positions, options.manifold, options.calibration)
     if path and (path.is_dir() or not path.parent.is_dir()):
         raise ValueError(f"{flag} {path} is not a file in a folder that exists")
     if path and path.exists() and any(x and x.exists() and path.samefile(x) for x in inputs):

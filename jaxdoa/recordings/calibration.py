@@ -46,7 +46,8 @@ def calibrate_recording(
     (5,)
     """
     settings = Options(array, 1, **options)
-    settings.refuse(("window", "smooth", "time_axis", "extract"), "has no use in a calibration")
+    unused = "window", "smooth", "time_axis", "extract", "noise", "noise_span"
+    settings.refuse(unused, "has no use in a calibration")
     with in_best_precision(), spooled(source, settings) as stored:
         inputs = open_inputs(stored, settings)
         if not isinstance(inputs.analyser, NarrowbandAnalyser) or inputs.batch_shape:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdoa.likelihood.counting import most_countable
 from jaxdoa.notes import collecting
 from jaxdoa.recordings.analysis.fewer import analyse_each, fallback_counts
 from jaxdoa.recordings.analysis.findings import Findings, blank_findings
@@ -91,7 +90,7 @@ class Driver:
 
         if wanted is None:
             analyser.count_sources(summary, [])
-        every = range(1, most_countable(analyser.num_noise_powers) + 1)
+        every = range(1, analyser.most_countable + 1)
         in_threads(run, fallback_counts(wanted) if wanted else every, current_settings())
 
     def _outcome(self, batch: list[Window]) -> Outcome:
@@ -150,6 +149,8 @@ class Driver:
                 uncounted=Check(count == 0),
                 doubt=Check(doubts != "", doubts),
             )
+            if analyser.reference:
+                found.evidence.update(analyser.reference.evidence([dropped[x] for x in rows]))
             yield rows, found
 
     def _doubt(self, window: Window, dropped: list[int]) -> str:

@@ -57,7 +57,8 @@ def estimate_recording(
     settings = _options(array, num_sources, method=method, search=search, **options)
     notes: Notes = {}
     if settings.has("extract"):
-        files = source if isinstance(source, (list, tuple)) else [source]
+        given = (x if isinstance(x, (list, tuple)) else [x] for x in (source, settings.noise))
+        files = [file for files in given for file in files]
         outputs.check_folder(Path(settings.extract), settings.overwrite, files)
     with in_best_precision(), collecting(notes), spooled(source, settings) as stored:
         found = _whole(open_inputs(stored, settings), settings)

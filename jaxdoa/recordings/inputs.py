@@ -21,7 +21,7 @@ from jaxdoa.recordings.analysis.wideband import BroadbandAnalyser
 from jaxdoa.recordings.formats.detection import is_seismic, open_files
 from jaxdoa.recordings.formats.streams import NAME, Stream
 from jaxdoa.recordings.options import Options
-from jaxdoa.recordings.sources.covariances import open_covariances
+from jaxdoa.recordings.sources.covariances import Stack, open_covariances
 from jaxdoa.recordings.sources.geometry import (
     check_agreement,
     count_sensors,
@@ -33,6 +33,7 @@ from jaxdoa.recordings.sources.geometry import (
     stated_geometry,
     wanted_rows,
 )
+from jaxdoa.recordings.sources.noise import NoiseSamples, noise_samples
 from jaxdoa.recordings.sources.placement import Pose, placed
 from jaxdoa.recordings.sources.recording import (
     PathLike,
@@ -57,7 +58,16 @@ _FOR_FILES = ("variable", "sensor_axis", "channels", "conjugate")
 _FOR_SAMPLE_FILES = ("format", "file_channels", "planar", "time_axis")
 _FOR_SAMPLES = ("sample_rate", "band", "window", "start", "duration", "frame_size", "keep_dc")
 _FOR_REAL = ("slowness", "intermittent")
-_FOR_COMPLEX = ("frequency", "smooth", "correlated", "unknown_gains", "keep_dc", "manifold")
+_FOR_COMPLEX = (
+    "frequency",
+    "smooth",
+    "correlated",
+    "unknown_gains",
+    "keep_dc",
+    "manifold",
+    "noise_model",
+    "equal_powers",
+)
 
 
 class Inputs(NamedTuple):
@@ -77,6 +87,7 @@ class Inputs(NamedTuple):
     placement: Pose = Pose()
     summarizer: Summarizer | None = None
     cut: Cut | None = None
+    noise: NoiseSamples | None = None
 
 
 class _Setup(NamedTuple):
@@ -121,6 +132,20 @@ def open_inputs(source: Source | Stream, options: Options) -> Inputs:
         geometry, placement = placed(geometry, recording, span)
     setup = _Setup(recording, geometry, placement, rate, cut.size, is_live)
     plan = (_baseband if recording.is_complex else _real)(setup, options)
+    stream, description = source if isinstance(source, Stream) else None, plan.description
+    if noise := noise_samples(options, recording, rate, stream):
+        if len(noise.span) < (least := least_window(plan.summarizer)):
+            raise ValueError(
+                f"{noise.flag} has {len(noise.span)} samples, and needs at least {least}"
+            )
+        _take_reference(
+            plan.analyser,
+            *summarised(noise.recording, [noise.span], plan.summarizer, None),
+            noise.flag,
+        )
+        description += "; noise measured over " + (
+            f"{len(noise.span) / rate:.4g} s" if rate else f"{len(noise.span):,} samples"
+        )
     length = f"{len(span):,} complex samples"
     if not recording.is_complex and rate:
         length = f"{len(span) / rate:.4g} s of real samples"
@@ -135,7 +160,7 @@ def open_inputs(source: Source | Stream, options: Options) -> Inputs:
         plan.analyser,
         windows,
         recording.channels,
-        f"{length}; {plan.description}",
+        f"{length}; {description}",
         describe_geometry(geometry, plan.unit),
         recording.variable,
         recording.batch_shape,
@@ -146,7 +171,14 @@ def open_inputs(source: Source | Stream, options: Options) -> Inputs:
         placement,
         plan.summarizer,
         cut,
+        noise,
     )
+
+
+def _take_reference(analyser: Analyser, noise: Window, flag: str) -> None:
+    if not np.isfinite(noise.covariance).all() or not noise.covariance.any():
+        raise ValueError(f"{flag} is silent, or holds a NaN or an infinity; it must hold the noise")
+    analyser.take_reference(noise.summary, noise.faults.dead)
 
 
 def read_gains(options: Options, recording: Recording | None = None) -> Any:
@@ -201,7 +233,7 @@ def _opened(
 
 def _covariances(source: Source, options: Options) -> Inputs:
     options.refuse(
-        (*_FOR_SAMPLE_FILES, *_FOR_SAMPLES, *_FOR_REAL, "extract"),
+        (*_FOR_SAMPLE_FILES, *_FOR_SAMPLES, *_FOR_REAL, "extract", "noise_span"),
         "is for samples, not for a --covariance",
     )
     if isinstance(source, Recording) or len(paths := as_paths(source)) > 1:
@@ -225,25 +257,21 @@ def _covariances(source: Source, options: Options) -> Inputs:
     array, unit, text = narrowband_array(geometry, options, carrier, None)
 
     def window(index: int) -> Window:
-        matrix = stack.read(index)
-        if not np.isfinite(matrix).all() and not stack.batch_shape:
-            raise ValueError(
-                f"{path} holds a NaN or an infinity; set a bad sensor's row and column to zero"
-            )
-        if abs(matrix - matrix.conj().T).max() > ASYMMETRY * abs(matrix).max():
-            raise ValueError(
-                f"{path} is not Hermitian, as a covariance is; for snapshots, "
-                "leave out --covariance"
-            )
+        found = _as_window(path, stack, index, options.snapshots)
+        matrix = found.covariance
         warn_if_real(matrix if matrix.imag.any() else matrix.real, "covariances")
-        summary = Narrowband(matrix, options.snapshots)
-        return Window(
-            range(int(options.snapshots or 0)), summary, covariance_faults(matrix), matrix
-        )
+        return found
 
-    count = math.prod(stack.batch_shape)
+    count, analyser = math.prod(stack.batch_shape), NarrowbandAnalyser(array, carrier, options)
+    if options.has("noise"):
+        if isinstance(options.noise, Recording) or len(paths := as_paths(options.noise)) > 1:
+            raise ValueError("with --covariance, --noise takes one file that holds a covariance")
+        noise = open_covariances(paths[0], *settings, None)
+        if noise.batch_shape or noise.file_channels != stack.file_channels:
+            raise ValueError(f"--noise must hold one covariance, of as many channels as {path}")
+        _take_reference(analyser, _as_window(paths[0], noise, 0, options.snapshots), "--noise")
     return Inputs(
-        NarrowbandAnalyser(array, carrier, options),
+        analyser,
         map(window, range(count)),
         stack.channels,
         f"{count:,} covariances; {text}" if stack.batch_shape else f"a covariance; {text}",
@@ -251,6 +279,20 @@ def _covariances(source: Source, options: Options) -> Inputs:
         stack.stored.variable,
         stack.batch_shape,
     )
+
+
+def _as_window(path: Path, stack: Stack, index: int, snapshots: float | None) -> Window:
+    matrix = stack.read(index)
+    if not np.isfinite(matrix).all() and not stack.batch_shape:
+        raise ValueError(
+            f"{path} holds a NaN or an infinity; set a bad sensor's row and column to zero"
+        )
+    if abs(matrix - matrix.conj().T).max() > ASYMMETRY * abs(matrix).max():
+        raise ValueError(
+            f"{path} is not Hermitian, as a covariance is; for snapshots, leave out --covariance"
+        )
+    summary = Narrowband(matrix, snapshots)
+    return Window(range(int(snapshots or 0)), summary, covariance_faults(matrix), matrix)
 
 
 def _baseband(setup: _Setup, options: Options) -> _Plan:

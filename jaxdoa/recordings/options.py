@@ -21,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The groups of the command's help.
 ARRAY, FILE, PART, ESTIMATE = "the array", "the file", "the part of it", "the estimate"
-WINDOWS, WAVEFORMS = "moving sources", "waveforms"
+NOISE, WINDOWS, WAVEFORMS = "the noise", "moving sources", "waveforms"
 
 _UNITS = ("metres", "wavelengths")
 _NEEDS = {"hop": "window", "track": "window", "pause": "track", "overwrite": "extract"}
@@ -154,6 +154,28 @@ class Options:
     pause: float | str | None = _length(WINDOWS, "The longest silence that a track outlives")
     extract: Any = _path(WAVEFORMS, "Write each source's or track's waveform there.", "FOLDER")
     overwrite: bool = _switch(WAVEFORMS, "Replace such waveforms where they exist.")
+    noise: Any = _option(
+        NOISE,
+        "A recording of the noise alone, made as this one was. With a file for each channel, "
+        "repeat the flag.",
+        type=Path,
+        action="append",
+        metavar="FILE",
+    )
+    noise_span: Sequence[float | str] | None = _option(
+        NOISE,
+        "The start and the end of a stretch of this recording that holds only noise, in seconds or "
+        "as 20ms or 4096samples.",
+        nargs=2,
+        metavar=("START", "END"),
+    )
+    noise_model: Any = _option(
+        NOISE,
+        "The noise that the method ml fits: unequal, equal, blocks:2,2,4, band:2, or within:4 "
+        "wavelengths.",
+        metavar="FORM",
+    )
+    equal_powers: bool = _switch(ESTIMATE, "Let the method ml fit one power for all the sources.")
     progress: Callable[[int, int], object] | None = _option(
         None, "A function that is called with the number of samples read so far, and the total."
     )
@@ -169,6 +191,8 @@ class Options:
             one_of("--units", self.units, _UNITS)
         if sum(map(self.has, ("array", "positions", "manifold"))) > 1:
             raise ValueError("--array, --positions and --manifold each give the array; keep one")
+        if self.has("noise") and self.has("noise_span"):
+            raise ValueError("--noise and --noise-span each give the noise; keep one")
         for name, needed in _NEEDS.items():
             if self.has(name) and not self.has(needed):
                 raise ValueError(f"{flag(name)} needs {flag(needed)}")
@@ -180,16 +204,16 @@ class Options:
         """What is known of the method."""
         return METHODS[one_of("method", self.method, METHODS)]
 
-    @property
-    def assumed(self) -> Assumptions:
-        """The model by which its angles are judged. Smoothing leaves sources correlated."""
-        correlated = bool(self.correlated or self.smooth)
-        return self.record.judged_by(Assumptions(correlated, bool(self.unknown_gains)))
+    def judged_by(self, fitted: Assumptions) -> Assumptions:
+        """The model by which a fit's angles are judged. Smoothing leaves sources correlated."""
+        if self.correlated or self.smooth:
+            fitted = fitted._replace(correlated=True, equal_powers=False)
+        return self.record.judged_by(fitted)
 
     @property
     def may_outnumber_sensors(self) -> bool:
         """Whether the method can find as many sources as there are sensors, or more."""
-        return self.intermittent or self.record.can_outnumber_sensors(self.assumed)
+        return self.intermittent or self.record.can_outnumber_sensors(self.judged_by(Assumptions()))
 
     def has(self, name: str) -> bool:
         """Whether an option was given."""

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.sensors import SensorArray
 from jaxdoa.arrays.steering import Sensors
+from jaxdoa.recordings.analysis.reference import Reference
 from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.trust.observation import Observation
 from jaxdoa.search.charts import MAX_STD, has_precise_azimuths
-from jaxdoa.search.region import Region
+from jaxdoa.search.region import Interval, Region
 from jaxdoa.verdicts import Check, Evidence
 
 _UPRIGHT = 0.5  # The cosine of 60 degrees, within which a wall's normal is along its boresight.
@@ -32,9 +34,22 @@ class Findings(NamedTuple):
 class Analyser(Protocol):
     """Turns windows' summaries into findings. ``dropped`` lists each window's faulty sensors."""
 
+    reference: Reference | None
+
+    @property
+    def most_countable(self) -> int:
+        """The most sources that it can count."""
+
+    def take_reference(self, summary: Any, dead: list[int]) -> None:
+        """From now on, allow for the noise that this summary holds."""
+
     @property
     def region(self) -> Region:
         """What is searched."""
+
+    @property
+    def limits(self) -> tuple[Interval, ...]:
+        """Of each angle, whatever the sector."""
 
     @property
     def num_noise_powers(self) -> int:
@@ -72,6 +87,16 @@ def imprecision(region: Region, angles: np.ndarray, std: np.ndarray, of_all: Che
             ~has_precise_azimuths(angles[..., None, :], std[..., None, :]), std[..., 0], MAX_STD
         )
     return Check(~(std <= MAX_STD), std, MAX_STD) if region.num_angles == 1 else of_all
+
+
+def whole_limits(array: Sensors, region: Region) -> tuple[Interval, ...]:
+    """See `Analyser.limits`."""
+    if isinstance(array, Manifold):
+        return array.limits
+    second = (
+        (0, region.max_slowness) if region.max_slowness else (0 if region.is_level else -90, 90)
+    )
+    return ((-90, 90) if region.is_line else (0, 360), second)[: region.num_angles]
 
 
 def about_a_near_origin(positions: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ import numpy as np
 from jaxdoa.arrays.sensors import SensorArray, coordinates, facing
 from jaxdoa.arrays.steering import Sensors, steering
 from jaxdoa.covariance import spatial_smoothing
-from jaxdoa.estimator import make_plan, run_plan
+from jaxdoa.estimator import given_noise, make_plan, run_plan
 from jaxdoa.likelihood.assessment import assessed
-from jaxdoa.likelihood.counting import count_sources
+from jaxdoa.likelihood.counting import count_sources, most_countable
 from jaxdoa.notes import warn
 from jaxdoa.recordings.analysis.findings import (
     Findings,
@@ -19,8 +19,10 @@ from jaxdoa.recordings.analysis.findings import (
     check_source_count,
     imprecision,
     searched_sector,
+    whole_limits,
     without_sensors,
 )
+from jaxdoa.recordings.analysis.reference import Reference, from_the_noise
 from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.results.spectra import NarrowbandSpectrum, towards
 from jaxdoa.recordings.trust.observation import Observation
@@ -39,6 +41,8 @@ _OF_A_SEARCH = ("invalid", "alias", "coarse", "unsettled", "peaks")  # What its 
 
 class NarrowbandAnalyser:
     """See `findings.Analyser`. The array is in wavelengths at the carrier."""
+
+    reference: Reference | None
 
     def __init__(
         self,
@@ -65,10 +69,24 @@ class NarrowbandAnalyser:
         self.assumed: dict[str, Any] = {
             "correlated": options.correlated,
             "unknown_gains": options.unknown_gains,
+            "noise_model": options.noise_model,
+            "equal_powers": options.equal_powers,
         }
         # Made now, so that a mistake shows before any sample is read.
-        self._plan(self.array, options.num_sources or 1)
+        plan = self._plan(self.array, options.num_sources or 1)
+        self._judged_by, self.reference = options.judged_by(plan.assumed), None
+        if plan.assumed.pairs.size:  # Settled once, so that it is one mask at every frequency.
+            self.assumed["noise_model"] = mask = np.zeros((size, size), bool)
+            mask[*plan.assumed.pairs] = mask[*plan.assumed.pairs[::-1]] = True
+        if options.has("noise") or options.has("noise_span"):
+            plan = given_noise(plan)
+        self.most_countable = most_countable(size, plan.assumed)
         self.region = plan_search(self.array, **self.where, warns_of_aliases=False)[0]
+        self.limits = whole_limits(self.array, self.region)
+
+    def take_reference(self, summary: Narrowband, dead: list[int]) -> None:
+        """See `findings.Analyser`."""
+        self.reference = Reference(summary.covariance[None], summary.snapshots, dead)
 
     def count_sources(self, summary: Narrowband, dropped: list[int]) -> tuple[int, np.ndarray]:
         """See `findings.Analyser`."""
@@ -81,7 +99,16 @@ class NarrowbandAnalyser:
                 f"--sources auto needs at least {size} snapshots, and has {snapshots:.0f}; "
                 "give a number, or --smooth"
             )
-        return int(count_sources(covariance, snapshots)), covariance.diagonal().real * scale
+        if self.reference:
+            snapshots = max(size, snapshots * self._worth(summary))
+        noise = {
+            "noise_model": self.assumed["noise_model"],
+            "noise_covariance": self._noise([dropped]),
+        }
+        count = count_sources(
+            covariance[None] if self.reference else covariance, snapshots, **noise
+        )
+        return int(np.ravel(count)[0]), covariance.diagonal().real * scale
 
     def analyse(
         self, summaries: list[Narrowband], dropped: list[list[int]], count: int
@@ -93,14 +120,19 @@ class NarrowbandAnalyser:
         parts = []
         for rows in (groups := [np.flatnonzero(steps == step) for step in np.unique(steps)]):
             array = self._stretched(self.array, stretches[rows].mean())
-            parts.append(
-                self._estimate(array, covariances[rows], [summaries[i] for i in rows], count)
-            )
+            own = covariances[rows], self._noise([dropped[i] for i in rows])
+            parts.append(self._estimate(array, *own, [summaries[i] for i in rows], count))
         order = np.concatenate(groups).argsort()
         found: Findings = jax.tree.map(lambda *x: np.concatenate(x)[order], *parts)
         moved = np.zeros(len(summaries))
+        peaks, only = np.zeros((len(moved), count)), np.zeros(1, int)
         for row in np.flatnonzero(judge(found.evidence, len(moved), count).source_ok.any(1)):
             moved[row] = self._missteering(summaries[row], found.angles[row])
+            if self.reference:
+                cycles = np.array([summaries[row].offset / (self.sample_rate or 1)])
+                steering = functools.partial(self.steering, frequencies=cycles)
+                peaks[row] = self.reference.peaks(steering, found.angles[row], only)
+        found.evidence["louder noise"] = from_the_noise(peaks)
         found.evidence["wavelength"] = Check(moved > _MISSTEERING, moved, _MISSTEERING)
         if moved.max() > _MISSTEERING:
             warn(
@@ -108,8 +140,10 @@ class NarrowbandAnalyser:
                 "wavelength; narrow --band to one of them"
             )
         first, options = found.evidence["invalid"].fails.argmin(), self.where | self.assumed
-        own = covariances[first].copy(), self.array_for(summaries[first])
-        spectrum = NarrowbandSpectrum(*own, count, self.options.method, options)
+        if (noise := self._noise([dropped[first]])) is not None:
+            options["noise_covariance"] = noise[0]
+        seen = covariances[first].copy(), self.array_for(summaries[first])
+        spectrum = NarrowbandSpectrum(*seen, count, self.options.method, options)
         return found._replace(noise=found.noise * scales, spectrum=spectrum)
 
     def observe(
@@ -121,7 +155,10 @@ class NarrowbandAnalyser:
         covariances, one = without_sensors(summary.covariance[None], [dropped])[0], np.ones(1)
         positions = coordinates(self.whole) * self._stretch(summary)
         toward = towards(self.whole, angles, self.options.elevation)
-        snapshots = summary.snapshots or _FEW_SNAPSHOTS
+        snapshots = (summary.snapshots or _FEW_SNAPSHOTS) * self._worth(summary)
+        if self.reference:
+            given = summary.covariance[None], dropped, summary.snapshots or _FEW_SNAPSHOTS
+            covariances = without_sensors(self.reference.removal(*given).covariances, [[]])[0]
         return Observation(
             covariances, one, one, snapshots, positions, toward, None, self.options.elevation
         )
@@ -145,9 +182,14 @@ class NarrowbandAnalyser:
         return make_plan(array, count, np.dtype(complex), self.options.method, **options)
 
     def _estimate(
-        self, array: Sensors, covariances: np.ndarray, summaries: list[Narrowband], count: int
+        self,
+        array: Sensors,
+        covariances: np.ndarray,
+        known: np.ndarray | None,
+        summaries: list[Narrowband],
+        count: int,
     ) -> Findings:
-        result = run_plan(self._plan(array, count), covariances)  # type: ignore[arg-type]
+        result = run_plan(self._plan(array, count), covariances, known)  # type: ignore[arg-type]
         angles, noise, fallback, status = map(
             np.asarray, (result.angles, result.noise, result.fallback, result.status)
         )
@@ -158,18 +200,31 @@ class NarrowbandAnalyser:
             return Findings(
                 angles, angles * np.nan, noise, noise * np.nan, fallback, status < 0, evidence
             )
-        snapshots = np.array([summary.snapshots for summary in summaries])
+        snapshots = np.array([(x.snapshots or 0) * self._worth(x) for x in summaries])
         if self.options.smooth:  # Overlapping subarrays are not independent; reversed ones are.
             snapshots = snapshots * 2 * self.num_sensors / array.num_sensors
-        where = self.where["sector"], self.where["elevation"], self.options.assumed
+        where = self.where["sector"], self.where["elevation"], self._judged_by
         check, evidence = jax.tree.map(
-            np.asarray, assessed(covariances, array, result, snapshots, *where, None, True)
+            np.asarray, assessed(covariances, array, result, snapshots, *where, known, True)
         )
         each = imprecision(self.region, angles, check.std, evidence["imprecise"])
         evidence["imprecise"] = Check(*np.broadcast_arrays(*each))
         return Findings(
             angles, check.std, noise, check.gains, fallback, check.misfit < _NOISE_ALONE, evidence
         )
+
+    def _noise(self, dropped: list[list[int]]) -> np.ndarray | None:
+        """Each window's ``noise_covariance``, prepared as its own covariance is."""
+        if not self.reference:
+            return None
+        noise = Narrowband(self.reference.covariances[0], None)
+        return self._prepared([noise] * len(dropped), dropped)[0]
+
+    def _worth(self, summary: Narrowband) -> float:
+        """The share of a window's snapshots that the reference's own error leaves it."""
+        if not (self.reference and summary.snapshots):
+            return 1
+        return float(self.reference.effective(np.array(summary.snapshots))) / summary.snapshots
 
     def _stretch(self, summary: Narrowband) -> float:
         """The signal's own frequency, over the carrier."""

@@ -1,5 +1,6 @@
 """Bearings, with their errors, from windows of real samples."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -16,8 +17,10 @@ from jaxdoa.recordings.analysis.findings import (
     check_source_count,
     imprecision,
     searched_sector,
+    whole_limits,
     without_sensors,
 )
+from jaxdoa.recordings.analysis.reference import Reference, from_the_noise
 from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.results.spectra import WidebandSpectrum, towards
 from jaxdoa.recordings.trust.observation import Observation, spread
@@ -26,7 +29,7 @@ from jaxdoa.search.plan import Search, plan_search
 from jaxdoa.search.region import Region
 from jaxdoa.status import Status
 from jaxdoa.verdicts import Check, Verdict, judge
-from jaxdoa.wideband.bins import Bins, weigh_bins
+from jaxdoa.wideband.bins import FRAME_OVERLAP, Bins, weigh_bins
 from jaxdoa.wideband.cells import (
     FRAMES_IN_A_CELL,
     TimeFrequencyCells,
@@ -62,6 +65,7 @@ from jaxdoa.wideband.spurious import (
 )
 
 _MAX_INTERMITTENT_SOURCES = 16  # The search keeps twice as many candidates, pair by pair.
+_BINS_FOR_A_PEAK = 12  # Of the noise's own spectrum, which is smooth.
 _SINGLE = {"f": np.float32, "c": np.complex64}
 _TOO_MANY = (Status.UNRESOLVED, Status.POOR_FIT)
 
@@ -90,6 +94,8 @@ class BroadbandAnalyser:
         self.analysis, self.options, self.has_gaps = analysis, options, has_gaps
         self.crossing = gaps_between(analysis.delays).max() * analysis.sample_rate
         self.hop, self.num_noise_powers = analysis.frame_size // 2, len(analysis.delays)
+        self.reference: Reference | None = None
+        self.most_countable = most_countable(self.num_noise_powers)
         self._most_bins = most_bins(self.num_noise_powers, is_stream)
         one_of("for real samples, --method", options.method, SUBSPACE_METHODS)
         size, cure = self.num_noise_powers, "; for sources that take turns, give --intermittent"
@@ -106,6 +112,12 @@ class BroadbandAnalyser:
         self._delays = analysis.coordinates
         self._sector, self._boresight = searched_sector(options, array, boresight), boresight
         self.region = self._plan_at(analysis.frequencies[0])[0]
+        self.limits = whole_limits(array, self.region)
+
+    def take_reference(self, summary: Broadband, dead: list[int]) -> None:
+        """See `findings.Analyser`."""
+        products, _, frames = summary.spectra
+        self.reference = Reference(products / max(frames, 1), max(frames / FRAME_OVERLAP, 1), dead)
 
     def summarize(self, blocks: Iterator[np.ndarray], length: int) -> Broadband:
         """See `windows.Summarizer`."""
@@ -129,7 +141,10 @@ class BroadbandAnalyser:
                 kept.append((own / (abs(own).max(initial=0) + 1e-300)).astype("c8"))
             summed = Spectra(*map(np.add, summed, summed_spectra(values, slopes)))
             if self.options.intermittent:
-                cells.append(purest_cells(np.nan_to_num(values), stride_for(analysis, length)))
+                noise = self.reference.covariances if self.reference else None
+                cells.append(
+                    purest_cells(np.nan_to_num(values), stride_for(analysis, length), noise)
+                )
         return Broadband(
             summed,
             TimeFrequencyCells(*map(np.concatenate, zip(*cells, strict=True))) if cells else None,
@@ -138,9 +153,12 @@ class BroadbandAnalyser:
 
     def count_sources(self, summary: Broadband, dropped: list[int]) -> tuple[int, np.ndarray]:
         """As many as have a clear peak. See `findings.Analyser`."""
-        bins, scales = self._bins([summary], [dropped])
-        powers = np.einsum("wfmm->m", bins.covariances).real * scales[0]
-        if (size := self.num_noise_powers) > bins.snapshots[0]:
+        bins, size = self._bins([summary], [dropped])[0], self.num_noise_powers
+        products, _, frames = summary.spectra
+        powers = (
+            np.einsum("fmm->m", products).real * ~np.isin(range(size), dropped) / max(frames, 1)
+        )
+        if size > max(frames / FRAME_OVERLAP, 1):
             if self.options.has("window") and (self._has_counted or self.has_gaps):
                 return -1, powers  # A gap, or the stream's end, has cut this window short.
             cure = "lengthen --window, or give" if self.options.has("window") else "give"
@@ -149,20 +167,20 @@ class BroadbandAnalyser:
         if not bins.has_signal[0]:
             return 0, powers
         bins = heaviest(bins, self.analysis, self.region.num_angles, self._most_bins)
-        counts = np.asarray(count_sources(bins.covariances[0], bins.snapshots[0]))
+        counts = np.asarray(count_sources(bins.covariances[0], max(bins.snapshots[0], size)))
         median = np.quantile(counts, 0.5, weights=bins.weights[0], method="inverted_cdf")
 
         def judged(count: int) -> Verdict:
             return judge(self.analyse([summary], [dropped], count).evidence, 1, count)
 
         # Talkers who take turns leave most bins with one source, so the median may be too low.
-        for count in range(1, most_countable(size)):
+        for count in range(1, self.most_countable):
             (status,), is_ok, _ = judged(count + 1)
             if status in _TOO_MANY or (count >= median and status != Status.OK):
                 # A second talker can spoil the first one's fit, and not be clear itself.
                 is_better = count == 1 and is_ok.any() and not judged(1).source_ok.any()
                 return count + int(is_better), powers
-        return max(1, most_countable(size)), powers
+        return self.most_countable, powers
 
     def analyse(self, summaries: list[Broadband], dropped: list[list[int]], count: int) -> Findings:
         """See `findings.Analyser`."""
@@ -185,6 +203,14 @@ class BroadbandAnalyser:
                 share[row], needed[row], own = self._votes(summaries[row], bins, row, angles[row])
                 errors[row] = np.fmin(errors[row], np.where(share[row] > needed[row], own, np.inf))
             evidence["spurious"] = Check(faint & ~(share > needed), share, needed)
+        if self.reference:
+            peaks = np.zeros(angles.shape[:2])
+            for row in np.flatnonzero(is_open).tolist():
+                chosen = spread(bins.weights[row], _BINS_FOR_A_PEAK)
+                cycles = bins.frequencies[row, chosen] / self.analysis.sample_rate
+                steering = functools.partial(self.steering, frequencies=cycles)
+                peaks[row] = self.reference.peaks(steering, angles[row], chosen)
+            evidence["louder noise"] = from_the_noise(peaks)
         evidence["imprecise"] = imprecision(self.region, angles, std, of_all)
         may_last = self.region.is_level and self.options.has("window")  # It would make a track.
         if may_last and not slowness and (evidence["diffuse"].figure[is_open] < NO_DELAY).any():
@@ -248,7 +274,17 @@ class BroadbandAnalyser:
     ) -> tuple[Bins, np.ndarray]:
         products, moments, frames = map(np.stack, zip(*(x.spectra for x in summaries), strict=True))
         both, scales = without_sensors(np.stack([products, moments], axis=1), dropped)
-        return weigh_bins(Spectra(both[:, 0], both[:, 1], frames), self.analysis), scales
+        if not self.reference:
+            return weigh_bins(Spectra(both[:, 0], both[:, 1], frames), self.analysis), scales
+        frames = np.maximum(frames, 1)
+        means = both[:, 0] * (scales[:, 0] / frames)[:, None, None, None]
+        removals = map(self.reference.removal, means, dropped, frames / FRAME_OVERLAP)
+        whitener, cleaned = map(np.stack, zip(*removals, strict=True))
+        # Whitened, a bin is coherent only where it holds more than the noise.
+        white = (whitener @ np.nan_to_num(x) @ whitener.conj().mT for x in both.swapaxes(0, 1))
+        worth = FRAME_OVERLAP * self.reference.effective(frames / FRAME_OVERLAP)
+        bins = weigh_bins(Spectra(*white, worth), self.analysis)  # type: ignore[call-arg]
+        return bins._replace(covariances=cleaned / scales[..., None, None]), scales
 
     def _bin_subspaces(
         self, bins: Bins, summaries: list[Broadband], dropped: list[list[int]], count: int
@@ -274,15 +310,17 @@ class BroadbandAnalyser:
         bins = affordable(bins, self.analysis, num_angles, length)
         top = self._highest(bins, length)
         phases = np.zeros((len(cells), length, size), complex)
-        places = np.zeros(phases.shape[:2], int)
+        places, clarity = np.zeros(phases.shape[:2], int), np.zeros(phases.shape[:2])
         for row, (own, sensors) in enumerate(zip(cells, dropped, strict=True)):
             order = np.argsort(own.bins, kind="stable")
             phases[row, : len(order)] = own.phases[order]
             places[row, : len(order)] = own.bins[order]
+            clarity[row, : len(order)] = own.weights[order]
             phases[row][:, sensors] = 0
         ratios, weights = (
             np.take_along_axis(x, places, 1) for x in (bins.frequencies / top, bins.weights)
         )
+        weights *= clarity
         variances, ranks = np.zeros_like(weights), np.ones_like(weights)
         return BinSubspaces(subspaces_of(phases), ratios, weights, variances, ranks), top, noise
 

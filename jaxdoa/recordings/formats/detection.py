@@ -111,6 +111,14 @@ def is_seismic(path: Path, raw_format: str | None) -> bool:
     return _format_of(path, raw_format) in ("mseed", "sac")
 
 
+def is_raw(path: Path) -> bool:
+    """Whether neither its suffix nor its first bytes are those of a format with a header."""
+    check_file(path)
+    with path.open("rb") as file:
+        has_header = file.read(max(map(len, _SIGNATURES))).startswith(tuple(_SIGNATURES))
+    return not has_header and path.suffix.lower().lstrip(".") not in _SUFFIXES
+
+
 def _format_of(path: Path, raw_format: str | None) -> str:
     size, suffix = check_file(path), path.suffix.lower().lstrip(".")
     if raw_format is not None:

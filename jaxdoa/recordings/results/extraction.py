@@ -14,6 +14,7 @@ from jaxdoa.recordings.analysis.findings import Analyser
 from jaxdoa.recordings.inputs import Inputs
 from jaxdoa.recordings.options import Options
 from jaxdoa.recordings.results.bearings import Bearings
+from jaxdoa.recordings.results.interference import Interference
 from jaxdoa.recordings.results.outputs import Destination, write_waveforms
 from jaxdoa.recordings.sources.recording import Recording
 from jaxdoa.recordings.windows.baseband import OneBand
@@ -43,11 +44,13 @@ def extract(
     recording = inputs.recording
     assert recording and inputs.cut
     frame_size, bins = _transform_for(inputs, options)
+    measured = inputs.noise and _covariances(*inputs.noise[:2], frame_size, bins)
+    unwanted = Interference(inputs.analyser, bins / max(frame_size, 1), measured)
     blocks = (
         (segment.outputs, *block)
         for segment in _segments(found, spans)
         if segment.outputs
-        for block in _beams(recording, inputs.analyser, segment, frame_size, bins)
+        for block in _beams(recording, inputs.analyser, unwanted, segment, frame_size, bins)
     )
     stem, carrier = "track" if options.track else "source", options.frequency or recording.frequency
     shared = recording, inputs.cut.span, inputs.sample_rate, carrier, options.overwrite
@@ -113,7 +116,12 @@ def _noise(powers: np.ndarray, size: int) -> np.ndarray:
 
 
 def _beams(
-    recording: Recording, analyser: Analyser, segment: Segment, frame_size: int, bins: np.ndarray
+    recording: Recording,
+    analyser: Analyser,
+    unwanted: Interference,
+    segment: Segment,
+    frame_size: int,
+    bins: np.ndarray,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Blocks ``(L, T)`` with their first samples' places. They overlap, and are to be added up.
 
@@ -123,37 +131,80 @@ def _beams(
     angles = segment.angles[:, 0] if segment.angles.shape[1] == 1 else segment.angles
     vectors = analyser.steering(angles, bins / max(frame_size, 1))
     if frame_size:
-        yield from _filtered(recording, segment, vectors, frame_size, bins)
+        yield from _filtered(recording, unwanted, segment, vectors, frame_size, bins)
         return
     is_crowded = len(angles) > np.count_nonzero(segment.noise)
-    weights = np.asarray(nulling_weights(vectors, segment.noise, _BLIND_LOADING * is_crowded))[0]
     for start in segment.span[:: recording.block_size]:
-        stop = min(start + recording.block_size, segment.span.stop)
-        yield start, weights @ _read(recording, start, stop)
+        seen = _read(recording, start, min(start + recording.block_size, segment.span.stop))[None]
+        weights = _weights(seen, vectors, segment.noise, unwanted, _BLIND_LOADING * is_crowded)
+        yield start, (weights @ seen)[0]
 
 
 def _filtered(
-    recording: Recording, segment: Segment, vectors: np.ndarray, frame_size: int, bins: np.ndarray
+    recording: Recording,
+    unwanted: Interference,
+    segment: Segment,
+    vectors: np.ndarray,
+    frame_size: int,
+    bins: np.ndarray,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Frames lie on one grid for the whole recording, so that segments fade into each other."""
-    hop, window = frame_size // 2, np.sin(np.pi * (np.arange(frame_size) + 0.5) / frame_size)
-    forward: Callable[..., np.ndarray] = np.fft.fft if recording.is_complex else np.fft.rfft
+    hop = frame_size // 2
     backward: Callable[..., np.ndarray] = np.fft.ifft if recording.is_complex else np.fft.irfft
     frames = range(segment.span.start // hop, segment.span.stop // hop + 2 * segment.is_last)
     most = max(1, min(_FRAMES_AT_A_TIME, recording.block_size // hop))
     parts = -(-len(frames) // most)
     for own in np.array_split(np.array(frames), parts) if parts else ():
         start = (own[0] - 1) * hop
-        samples = _read(recording, start, (own[-1] + 1) * hop)
-        spectra = forward(framed(samples, frame_size) * window)
+        spectra = _transformed(_read(recording, start, (own[-1] + 1) * hop), frame_size)
         seen = np.moveaxis(spectra[..., bins], -1, 0)  # (F, M, frames)
-        loading = _loading(seen, vectors, segment.noise)
         outputs = np.zeros((vectors.shape[-1], *spectra.shape[1:]), complex)
-        weights = np.asarray(nulling_weights(vectors, segment.noise, loading))
+        weights = _weights(seen, vectors, segment.noise, unwanted)
         outputs[..., bins] = np.moveaxis(weights @ seen, 0, -1)
-        halves = (backward(outputs, frame_size) * window).reshape(len(outputs), -1, 2, hop)
+        halves = (backward(outputs, frame_size) * _window(frame_size)).reshape(
+            len(outputs), -1, 2, hop
+        )
         yield start, halves[:, :, 0].reshape(len(outputs), -1)
         yield start + hop, halves[:, :, 1].reshape(len(outputs), -1)
+
+
+def _window(frame_size: int) -> np.ndarray:
+    """Applied twice, its overlapping halves add up to one."""
+    return np.sin(np.pi * (np.arange(frame_size) + 0.5) / frame_size)
+
+
+def _transformed(samples: np.ndarray, frame_size: int) -> np.ndarray:
+    forward: Callable[..., np.ndarray] = np.fft.fft if np.iscomplexobj(samples) else np.fft.rfft
+    return forward(framed(samples, frame_size) * _window(frame_size))
+
+
+def _covariances(
+    recording: Recording, span: range, frame_size: int, bins: np.ndarray
+) -> np.ndarray:
+    """``(F, M, M)`` of a span, in the beams' own bins."""
+    products, count = np.zeros(()), 0
+    for start in span[:: recording.block_size]:
+        seen = _read(recording, start, min(start + recording.block_size, span.stop))
+        if frame_size:
+            seen = np.pad(seen, ((0, 0), (0, max(0, frame_size - seen.shape[1]))))
+            seen = np.moveaxis(_transformed(seen, frame_size)[..., bins], -1, 0)
+        products, count = products + seen @ seen.conj().mT, count + seen.shape[-1]
+    return products.reshape(-1, *products.shape[-2:]) / count
+
+
+def _weights(
+    seen: np.ndarray,
+    vectors: np.ndarray,
+    noise: np.ndarray,
+    unwanted: Interference,
+    loading: float | None = None,
+) -> np.ndarray:
+    """``(F, L, M)``. By default, the samples ``(F, M, T)`` tell how deep the nulls should be."""
+    if (whitener := unwanted.whitener(seen, noise > 0)) is not None:
+        seen, vectors, noise = whitener @ seen, whitener @ vectors, 1.0 * (noise > 0)
+    loadings = _loading(seen, vectors, noise) if loading is None else loading
+    weights = np.asarray(nulling_weights(vectors, noise, loadings))
+    return weights if whitener is None else weights @ whitener
 
 
 def _loading(seen: np.ndarray, vectors: np.ndarray, noise: np.ndarray) -> np.ndarray:

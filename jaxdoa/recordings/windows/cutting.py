@@ -102,9 +102,11 @@ def window_spans(cut: Cut, least: int, timeline: Timeline, is_windowed: bool) ->
 
 def in_samples(options: Options, name: str, rate: float | None) -> int | None:
     """An option that is a length of time, if it was given."""
-    if not options.has(name):
-        return None
-    given = getattr(options, name)
+    return length_of(getattr(options, name), name, rate) if options.has(name) else None
+
+
+def length_of(given: Any, name: str, rate: float | None) -> int:
+    """In samples, for the option whose flag has this name."""
     match = re.fullmatch(
         r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?) ?(s|ms|samples)?", str(given).strip().lower()
     )

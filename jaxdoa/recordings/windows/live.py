@@ -1,7 +1,9 @@
 """A stream's windows as they arrive, of which no more than one is held."""
 
+import collections
 import dataclasses
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -24,12 +26,8 @@ def live_windows(
     if cut.size < (least := least_window(summarizer)):
         raise ValueError(f"--window is {cut.size} samples long, and must be at least {least}")
 
-    def stretches(now: int = 0) -> Iterator[Stretch]:
-        for samples, lost in pieces:
-            yield range(now + lost, now := now + lost + samples.shape[1]), samples
-
     def windows(has_begun: bool = False) -> Iterator[Window]:
-        for ticks, held in cut_up(stretches(), cut.span, cut):
+        for ticks, held in cut_up(_stretches(pieces), cut.span, cut):
             recording = _as_recording(whole, ticks, held)
             if recording.num_samples >= least and (2 * len(ticks) >= cut.size or not has_begun):
                 has_begun = True
@@ -38,6 +36,28 @@ def live_windows(
             raise ValueError(f"{NAME} ended before it had filled a window")
 
     return windows()
+
+
+def read_ahead(
+    pieces: Iterator[Piece], whole: Recording, ticks: range
+) -> tuple[Recording, Iterator[Piece]]:
+    """Wait for a part of a stream. Returns that part, and the whole stream again."""
+    if ticks.stop * whole.file_channels > _MAX_WINDOW_VALUES:
+        raise ValueError("--noise-span ends too late to hold the stream until then; give --noise")
+    held, now = collections.deque[Piece](), 0
+    while now < ticks.stop:
+        if (piece := next(pieces, None)) is None:
+            raise ValueError(f"{NAME} ended before --noise-span did")
+        held.append(piece)
+        now += piece.lost + piece.samples.shape[1]
+    part = _as_recording(whole, ticks, [x for x in _stretches(held) if x[0].stop > ticks.start])
+    again = (held.popleft() for _ in range(len(held)))  # Each is let go once it has been used.
+    return part, itertools.chain(again, pieces)
+
+
+def _stretches(pieces: Iterable[Piece], now: int = 0) -> Iterator[Stretch]:
+    for samples, lost in pieces:
+        yield range(now + lost, now := now + lost + samples.shape[1]), samples
 
 
 def _as_recording(whole: Recording, ticks: range, held: list[Stretch]) -> Recording:
