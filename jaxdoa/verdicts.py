@@ -30,6 +30,10 @@ RULES = {
     "uncounted": (Status.NO_SIGNAL, "0 sources were counted"),
     "noise": (Status.NO_SIGNAL, "the signal is worth a chi-squared of {:.3g}, and needs {:.3g}"),
     "incoherent": (Status.NO_SIGNAL, "no bin is coherent beyond chance, in {:.0f} frames"),
+    "louder noise": (
+        Status.UNCERTAIN,
+        "a source may be the noise grown louder, which peaks there by a factor of {:.2g}",
+    ),
     "wiring": (Status.POOR_FIT, "{}"),
     "units": (
         Status.POOR_FIT,
@@ -71,10 +75,6 @@ RULES = {
     "spurious": (
         Status.UNRESOLVED,
         "a source may be an echo: it leads in {:.0%} of the sound, and needs {:.0%}",
-    ),
-    "louder noise": (
-        Status.UNCERTAIN,
-        "a source may be the noise grown louder, which peaks there by a factor of {:.2g}",
     ),
     "doubt": (Status.UNCERTAIN, "{}"),
     "wavelength": (

@@ -102,6 +102,13 @@ ROWS = {
     "estimate imlse": estimate("imlse", "esprit", tolerance=1e-12),
     "estimate ilsse": estimate("ilsse", "esprit", tolerance=1e-12),
     "estimate ml": estimate("ml", "esprit", tolerance=1e-12),
+    "estimate ml with a mask": estimate(
+        "ml", "esprit", tolerance=1e-12, noise_model="blocks:2,1,2"
+    ),
+    "estimate in a known noise": (
+        lambda x, n: jaxdoa.estimate(covariance(x), LINE, 2, noise_covariance=covariance(n)),
+        *(X, white(np.random.default_rng(1), 5, 30)),
+    ),
     "estimate sbl": estimate("sbl", tolerance=1e-12),
     "estimate bartlett": estimate("bartlett"),
     "estimate capon": estimate("capon"),

@@ -99,6 +99,7 @@ class Whitened(NamedTuple):
 
     sensors: PlaneWaves | Modelled
     matrix: Array  # (M, M, B)
+    inverse: Array | None = None  # Only ESPRIT needs it.
 
     def vectors(self, direction: Array) -> Array:
         """``(M, ..., B)`` for directions ``(D, ..., B)``, or ``(D, ..., 1)`` that trials share."""
@@ -119,9 +120,9 @@ class Whitened(NamedTuple):
 Response = PlaneWaves | Modelled | Whitened
 
 
-def whitened_by(response: Response, matrix: Array | None) -> Response:
+def whitened_by(response: Response, matrix: Array | None, inverse: Array | None = None) -> Response:
     """The sensors behind a response, seen through this matrix; with None, the response itself."""
-    return response if matrix is None else Whitened(sensors_of(response), matrix)
+    return response if matrix is None else Whitened(sensors_of(response), matrix, inverse)
 
 
 def sensors_of(response: Response) -> PlaneWaves | Modelled:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdoa.arrays.responses import Frame, PlaneWaves, Response, in_precision
+from jaxdoa.arrays.responses import Frame, PlaneWaves, Response, in_precision, sensors_of
 from jaxdoa.arrays.steering import Sensors, check_sensors, response_of, toward
 from jaxdoa.checks import as_real, one_of, true_or_false
 from jaxdoa.likelihood.bound_information import (
@@ -267,7 +267,9 @@ def _bound(
         east = _frame_in_degrees(centred, model.angles.at[:, 1].set(0), 1).tangents
         frame = frame._replace(tangents=jnp.concatenate([east, frame.tangents[1:]]))
     if isinstance(centred, PlaneWaves):  # The phase of a correlation refers to the user's origin.
-        (turn,) = PlaneWaves(placed[0][:1] - centred.positions[:1]).vectors(frame.direction)
+        (turn,) = PlaneWaves(sensors_of(placed)[0][:1] - centred.positions[:1]).vectors(
+            frame.direction
+        )
         turns = jnp.where(identity(count), 1, turn[:, None] * turn[None].conj())
         model = model._replace(sources=model.sources * fusion_barrier(turns))
     fisher, cancellation = _fisher(centred, frame, model, coherence, kind, assumed, size)

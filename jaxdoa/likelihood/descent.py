@@ -131,7 +131,7 @@ def descend(
         in_cost, in_step = objective.rounding(old.guess, old.score.cost)
         runs = ~old.has_converged
         is_better = runs & (score.cost <= old.score.cost + in_cost)
-        if len(trial.log_noise) == 1:
+        if len(trial.log_noise) == 1 or len(trial.shared_noise):
             is_better &= ~_has_overshot(old, trial, score) | (score.cost < old.score.cost - in_cost)
         guess, score = select(is_better, (trial, score), (old.guess, old.score))
         lowered = jnp.maximum(damping / _DAMPING_FALL, _LEAST_DAMPING)
@@ -179,7 +179,8 @@ def unscored(objective: Objective, guess: Guess) -> Descent:
 def _has_overshot(old: Descent, trial: Guess, score: Score) -> Array:
     """Whether a step ends steeper uphill than it began downhill, which raises a quadratic cost.
 
-    The slopes show that where rounding hides it in the cost, as when sources hide an equal noise.
+    The slopes show that where rounding hides it in the cost, as where sources hide an equal
+    noise, or one that is correlated.
     """
     step = as_vector(trial) - as_vector(old.guess)
     return total(step * (score.gradient + old.score.gradient)) > 0

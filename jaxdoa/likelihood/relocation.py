@@ -74,6 +74,7 @@ def relocate(problem: Problem, given: Guess, source: Array) -> tuple[Guess, Arra
     gains, outputs = on_grid(problem, weights, forms)
 
     def merit(gains: Array, outputs: Array) -> Array:
+        """ρ; but for a source that must keep its power, how far it lowers the cost."""
         if not has_equal_powers(given):
             return outputs / gains
         snr = jnp.exp(given.log_powers) * gains

@@ -6,9 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdoa.arrays.responses import Whitened, sensors_of
-from jaxdoa.likelihood import correlated_noise
 from jaxdoa.likelihood.changes import Changes, Gains, fisher_of, tied, traces_of
-from jaxdoa.likelihood.correlated_noise import Mask, decorrelator, mask_of
+from jaxdoa.likelihood.correlated_noise import (
+    Mask,
+    correlated_derivatives,
+    decorrelator,
+    mask_of,
+    noise_changes,
+    uncorrelated_derivatives,
+)
 from jaxdoa.likelihood.descent import NOISE_FLOOR, Guess, has_equal_powers, least_log_noise, untied
 from jaxdoa.likelihood.information import (
     Score,
@@ -75,6 +81,9 @@ class Problem(NamedTuple):
 
     def rounding(self, guess: Guess, cost: Array) -> tuple[Array, Array]:
         """See `Objective`."""
+        if self.mask:  # Only what the other sensors do not tell of one's noise hides its rounding.
+            own = 2 * jnp.log(jnp.where(self.cov.is_live, self.mask.amplitudes, 1))
+            guess = guess._replace(log_noise=jnp.minimum(guess.log_noise, own))
         in_cost = cost_rounding(self.cov, guess)
         return in_cost, jnp.minimum(in_cost / _COST_ROUNDING, _MOST_ROUNDING)
 
@@ -111,7 +120,7 @@ def decorrelated(problem: Problem, guess: Guess) -> tuple[Problem, Guess]:
 
 
 def whitened_model(problem: Problem, guess: Guess) -> tuple[Array, Array, Array]:
-    """The steering vectors, their slopes in the chart's steps, and R; whitened by independent noise."""
+    """The steering vectors, their slopes in the chart's steps, and R; over the noise's powers."""
     mesh, cov, *_ = problem
     whitened, weights = whiten(cov, jnp.exp(guess.log_noise))
     if len(guess.log_gains):
@@ -137,16 +146,17 @@ def _mixed_score(problem: Problem, guess: Guess) -> Score:
     """Its cost is that of the `decorrelated` model, whose derivatives are the wrong ones."""
     (mesh, cov, *_), (plain, own) = problem, decorrelated(problem, guess)
     inverse, gains = decorrelator(problem.mask, cov, guess), None
-    noise = correlated_noise.noise_changes(problem.mask, cov, guess, inverse)
+    noise = noise_changes(problem.mask, cov, guess, inverse)
     if len(guess.log_gains):
         weights = whitening_weights(cov, jnp.exp(guess.log_noise))
         vectors = sensors_of(mesh.response).vectors(mesh.chart.frame(guess.points).direction)
-        gains = Gains(scaled(plain.mesh.response[1], weights[:, None]), vectors)
+        assert isinstance(plain.mesh.response, Whitened)
+        gains = Gains(scaled(plain.mesh.response.matrix, weights[:, None]), vectors)
+    model = whitened_model(plain, own)
     if len(guess.log_powers):
-        derivatives, sources = correlated_noise.uncorrelated_derivatives, jnp.exp(guess.log_powers)
+        gradient, fisher = uncorrelated_derivatives(*model, jnp.exp(guess.log_powers), noise, gains)
     else:
-        derivatives, sources = correlated_noise.correlated_derivatives, problem.loading(guess)
-    gradient, fisher = derivatives(*whitened_model(plain, own), sources, noise, gains)
+        gradient, fisher = correlated_derivatives(*model, problem.loading(guess), noise, gains)
     score = _independent_score(plain, own)._replace(gradient=gradient, fisher=fisher)
     return _with_correlations(score, guess, problem, inverse, noise) if problem.mask else score
 

@@ -158,7 +158,7 @@ def _inverse_cholesky_derivative(
     inverse = inverse_cholesky(*primals)
     finite, size = jnp.nan_to_num(inverse, posinf=0, neginf=0), len(inverse)
     change = matmul(matmul(finite, tangents[0]), adjoint(finite))
-    lower = (np.tri(size) - np.eye(size) / 2).astype(inverse.real.dtype)[:, :, None]
+    lower: Any = (np.tri(size) - np.eye(size) / 2).astype(inverse.real.dtype)[:, :, None]
     return inverse, -matmul(scaled(change, lower), finite)
 
 

@@ -77,7 +77,7 @@ def checked_noise_model(model: Any, size: int, array: Sensors | None) -> NoiseMo
         raise ValueError(
             f"noise_model has {len(pairs):,} pairs, past the limit of {_MAX_PAIRS:,}; name fewer"
         )
-    return tuple(map(tuple, pairs.tolist())) or "unequal"
+    return tuple((m, n) for m, n in pairs.tolist()) or "unequal"
 
 
 def check_identifiable(array: Sensors, count: int, num_angles: int, assumed: Assumptions) -> None:

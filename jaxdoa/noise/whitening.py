@@ -30,7 +30,7 @@ _ROUNDING = 2  # Machine epsilons of each of R's powers.
 
 
 class Whitening(NamedTuple):
-    """For ``Q = L Lᴴ``, scaled to a mean power of one. A dead sensor's rows and columns are zero."""
+    """For ``Q = L Lᴴ``, at a mean power of one. A dead sensor's rows and columns are zero."""
 
     whitener: Any  # (..., M, M): L⁻¹
     root: Any  # (..., M, M): L

@@ -138,11 +138,8 @@ def open_inputs(source: Source | Stream, options: Options) -> Inputs:
             raise ValueError(
                 f"{noise.flag} has {len(noise.span)} samples, and needs at least {least}"
             )
-        _take_reference(
-            plan.analyser,
-            *summarised(noise.recording, [noise.span], plan.summarizer, None),
-            noise.flag,
-        )
+        (window,) = summarised(noise.recording, [noise.span], plan.summarizer, None)
+        _take_reference(plan.analyser, window, noise.flag)
         description += "; noise measured over " + (
             f"{len(noise.span) / rate:.4g} s" if rate else f"{len(noise.span):,} samples"
         )

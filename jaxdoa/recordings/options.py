@@ -193,6 +193,8 @@ class Options:
             raise ValueError("--array, --positions and --manifold each give the array; keep one")
         if self.has("noise") and self.has("noise_span"):
             raise ValueError("--noise and --noise-span each give the noise; keep one")
+        if self.has_reference:
+            self.refuse(("intermittent",), "takes too few frames at a time to remove a noise from")
         for name, needed in _NEEDS.items():
             if self.has(name) and not self.has(needed):
                 raise ValueError(f"{flag(name)} needs {flag(needed)}")
@@ -214,6 +216,11 @@ class Options:
     def may_outnumber_sensors(self) -> bool:
         """Whether the method can find as many sources as there are sensors, or more."""
         return self.intermittent or self.record.can_outnumber_sensors(self.judged_by(Assumptions()))
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether the noise is measured by itself."""
+        return self.has("noise") or self.has("noise_span")
 
     def has(self, name: str) -> bool:
         """Whether an option was given."""

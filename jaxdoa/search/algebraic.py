@@ -26,6 +26,7 @@ from jaxdoa.linalg.small import (
     take_ranked,
     total,
 )
+from jaxdoa.linalg.square_roots import inverse_cholesky
 from jaxdoa.search.charts import Line
 from jaxdoa.search.mesh import Mesh
 from jaxdoa.search.polish import (
@@ -78,9 +79,7 @@ def search_esprit(mesh: Mesh, subspace: Subspace) -> tuple[Array, Array]:
     Each pair of neighbours is weighted by its noise, which also leaves out a dead sensor's pairs.
     """
     basis, weights = subspace.basis, subspace.weights
-    share = 1 / jnp.sqrt(abs2(weights[:-1]) + abs2(weights[1:]) + 1e-20)
-    first = scaled(basis[:-1], (weights[1:] * share)[:, None])
-    second = scaled(basis[1:], (weights[:-1] * share)[:, None])
+    first, second = _shifted(mesh.response, basis, weights)
     ridge = jnp.full_like(basis[0].real, epsilon(weights))
     normal = add_diagonal(matmul(adjoint(first), first), ridge)
     shift = matmul(invert(normal)[0], matmul(adjoint(first), second))
@@ -97,6 +96,21 @@ def search_esprit(mesh: Mesh, subspace: Subspace) -> tuple[Array, Array]:
     spacing = _spacing(mesh.response)
     sines = jnp.angle(jnp.where(abs2(roots) > 1e-12, roots, 1)) / (TURN * spacing)
     return _judge(mesh, subspace, _nearest_alias(mesh, sines, spacing))
+
+
+def _shifted(response: Response, basis: Array, weights: Array) -> tuple[Array, Array]:
+    """The subspace at the first M - 1 sensors and at the last, whitened by the noise of both."""
+    if not isinstance(response, Whitened):
+        share = 1 / jnp.sqrt(abs2(weights[:-1]) + abs2(weights[1:]) + 1e-20)
+        first = scaled(basis[:-1], (weights[1:] * share)[:, None])
+        return first, scaled(basis[1:], (weights[:-1] * share)[:, None])
+    assert response.inverse is not None
+    is_used = ((weights[:-1] > 0) & (weights[1:] > 0)).astype(weights.dtype)
+    roots = [scaled(x, is_used[:, None]) for x in (response.inverse[:-1], response.inverse[1:])]
+    both = jnp.concatenate(roots, 1)
+    whitener = inverse_cholesky(add_diagonal(matmul(both, adjoint(both)), 1 - is_used))
+    first, second = (matmul(whitener, matmul(root, basis)) for root in roots)
+    return first, second
 
 
 def _lag_sums(response: Response, subspace: Subspace) -> Array:

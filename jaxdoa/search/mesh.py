@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdoa.arrays.layout import FLATNESS, LEAST_APERTURE, LEVEL_SLOPE
-from jaxdoa.arrays.responses import TURN, Modelled, Response, in_precision, whitened_by
+from jaxdoa.arrays.responses import TURN, Modelled, PlaneWaves, Response, in_precision, whitened_by
 from jaxdoa.arrays.splines import CLOSING_GAP
 from jaxdoa.arrays.steering import STEPS_IN_A_BEAM
 from jaxdoa.linalg.fusion import barrier_on_cpu, fusion_barrier, repeat
@@ -65,9 +65,9 @@ class Mesh(NamedTuple):
         """Whether the grid could step over a source."""
         return self.cell * self.aperture > _COARSEST_BEAMWIDTHS
 
-    def whitened(self, whitener: Array | None) -> "Mesh":
+    def whitened(self, whitener: Array | None, inverse: Array | None = None) -> "Mesh":
         """With its response `whitened_by` a matrix for each trial."""
-        return self._replace(response=whitened_by(self.response, whitener))
+        return self._replace(response=whitened_by(self.response, whitener, inverse))
 
 
 def build_mesh(space: Space, response: Response, extent: Extent, real: np.dtype) -> Mesh:
@@ -81,7 +81,8 @@ def build_mesh(space: Space, response: Response, extent: Extent, real: np.dtype)
         is_round = extent.normal & (extent.axes is None)
         box, one = Box(low, high, response.units, is_round), jnp.ones((), real)
         return Mesh(box, response, tuple(axes), tuple(is_round), one / STEPS_IN_A_BEAM, one, cell)
-    positions = lax.stop_gradient(response[0])
+    assert isinstance(response, PlaneWaves)
+    positions = lax.stop_gradient(response.positions)
     aperture = jnp.ptp(positions) if positions.shape[1] == 1 else _width(positions)
     step = 1 / (DENSITY[len(axes)] * jnp.maximum(aperture, _LEAST_APERTURE[space.chart]))
     chart, is_closed = _chart_of(space, extent, ends, positions, aperture)

@@ -14,6 +14,7 @@ from jaxdoa.checks import one_of
 from jaxdoa.linalg.fusion import in_one_call, is_on_lanes
 from jaxdoa.linalg.small import epsilon, ranks, take_ranked
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.noise.whitening import Whitening
 from jaxdoa.runtime.batching.stage import in_steps, take_step
 from jaxdoa.runtime.batching.trials import Next, map_trials
 from jaxdoa.search.algebraic import search_esprit, search_roots
@@ -74,18 +75,19 @@ def _as_a_step(*given: Any) -> Peaks:
     return take_step(_locate, *given)
 
 
-def locate_whitened(subspace: Subspace, whitener: Array, plan: Search, search: str) -> Peaks:
-    """Search subspaces of covariances that were whitened by these matrices ``(..., M, M)``."""
-    footprint = searching(plan, search, *subspace.basis.shape[-2:]).footprint
-    given = plan[1:], (subspace, whitener), subspace.status.shape, footprint
+def locate_whitened(subspace: Subspace, whitening: Whitening, plan: Search, search: str) -> Peaks:
+    """Search subspaces of covariances that were whitened so."""
+    *_, size, count = subspace.basis.shape
+    footprint = searching(plan, search, size, count).footprint
+    given = plan[1:], (subspace, whitening), subspace.status.shape, footprint
     # A whitened line has lost the structure that its shortcuts need.
     return map_trials(_locate_whitened, *given, plan.space._replace(is_uniform=False), search)
 
 
 def _locate_whitened(
-    shared: tuple[Response, Extent], trials: tuple[Subspace, Array], space: Space, search: str
+    shared: tuple[Response, Extent], trials: tuple[Subspace, Whitening], space: Space, search: str
 ) -> Peaks:
-    return _located(space, search, True, shared, *trials)
+    return _located(space, search, True, shared, trials[0], *trials[1])
 
 
 def searching(
@@ -150,8 +152,9 @@ def _located(
     shared: tuple[Response, Extent],
     subspace: Subspace,
     whitener: Array | None = None,
+    root: Array | None = None,
 ) -> Peaks:
-    mesh = build_mesh(space, *shared, subspace.weights.dtype).whitened(whitener)
+    mesh = build_mesh(space, *shared, subspace.weights.dtype).whitened(whitener, root)
     subspace = normalized(subspace if is_orthonormal else with_orthonormal_basis(subspace))
     if search == "grid":
         kind = UniformNull if space.is_uniform and not space.is_traced else SubspaceNull

@@ -273,7 +273,7 @@ def beam_powers(response: Response, beams: Array, directions: Array) -> Array:
     """``‖Fᴴ a‖²`` as ``(G, B)``, for the columns F of ``beams (M, C, B)``."""
     size, count, trials = beams.shape
     if isinstance(response, Whitened):
-        response, beams = response.sensors, matmul(adjoint(response.matrix), beams)
+        return beam_powers(response.sensors, matmul(adjoint(response.matrix), beams), directions)
     # One real product gives the real and the imaginary parts of Fᴴ a.
     x, y = beams.real, beams.imag
     parts = jnp.concatenate([jnp.concatenate([x, -y], 1), jnp.concatenate([y, x], 1)])

@@ -3,8 +3,7 @@
 from jax import Array
 
 from jaxdoa.methods.record import Method, Plan
-from jaxdoa.noise.whitening import at_sensors
-from jaxdoa.search.peaks import Peaks, locate, locate_whitened
+from jaxdoa.search.peaks import Peaks, locate_whitened
 from jaxdoa.search.pseudo_spectrum import pseudo_spectrum
 from jaxdoa.subspace.fit import Fit
 from jaxdoa.subspace.music import Music
@@ -22,9 +21,7 @@ class GeneralizedMusic(Method):
         """See `Method`."""
         assert plan.whitening
         fit = Music().fit_batch(covariance, plan.num_sources, None, plan.eigensolver)
-        if plan.search == "esprit":  # Only the sensors themselves are shifts of one another.
-            return locate(at_sensors(fit, plan.whitening).subspace, plan.where, plan.search), fit
-        return locate_whitened(fit.subspace, plan.whitening.whitener, plan.where, plan.search), fit
+        return locate_whitened(fit.subspace, plan.whitening, plan.where, plan.search), fit
 
     def spectrum(self, plan: Plan, covariance: Array, angles: Array) -> Array:
         """See `Method`."""

@@ -6,9 +6,9 @@ That vector d is the shortest whose first entry is one, and the spectrum is ``1 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdoa.arrays.responses import Response, whitened_by
+from jaxdoa.arrays.responses import Response, Whitened, whitened_by
 from jaxdoa.arrays.steering import listed_directions
-from jaxdoa.linalg.small import abs2, epsilon, project_out, scaled, total
+from jaxdoa.linalg.small import abs2, epsilon, matmul, project_out, scaled, total
 from jaxdoa.linalg.target import Footprint, nominal
 from jaxdoa.methods.record import Method, Plan
 from jaxdoa.runtime.batching.trials import Next, map_trials
@@ -66,7 +66,9 @@ def _null_of(response: Response, subspace: Subspace) -> FormNull:
     """``|aᴴ d|² / ‖d‖²``. If the first sensor is dead, the first live one stands in."""
     is_live = subspace.weights > 0
     is_first = is_live & (jnp.cumsum(is_live, 0, jnp.int32) == 1)
-    vector = project_out(subspace.basis, is_first[:, None].astype(subspace.basis.dtype))[:, 0]
+    first = is_first[:, None].astype(subspace.basis.dtype)
+    first = matmul(response.matrix, first) if isinstance(response, Whitened) else first
+    vector = project_out(subspace.basis, first)[:, 0]
     vector = scaled(vector, lax.rsqrt(total(abs2(vector)) + 1e-30)[None])
     return FormNull(response, vector[:, None] * vector.conj()[None], subspace.weights)
 

@@ -16,9 +16,6 @@ from jaxdoa.wideband.frames import Analysis
 FRAMES_IN_A_CELL = 4  # Enough to show a rank of one, and still within a syllable.
 
 _KEPT_SHARE = 1 / 3  # Of each bin's cells: those nearest to rank one.
-# A cell of noise alone points at the noise. One that is so much louder has half the full weight,
-# and the order makes that cut a sharp one.
-_OVER_THE_NOISE, _ORDER = 8, 4
 _MAX_VALUES = 2**15  # Cells times sensors.
 _LEAST_CELLS = 2048  # That a large array keeps all the same, so that each source has its share.
 
@@ -28,7 +25,6 @@ class TimeFrequencyCells(NamedTuple):
 
     phases: np.ndarray  # (C, M), of size one; zero for a sensor that was silent
     bins: np.ndarray  # (C,), counting from the band's first
-    weights: np.ndarray  # (C,): one, unless the cell holds little more than a measured noise
 
 
 def stride_for(analysis: Analysis, num_samples: int) -> int:
@@ -38,15 +34,14 @@ def stride_for(analysis: Analysis, num_samples: int) -> int:
     return max(1, math.ceil(cells * _KEPT_SHARE / most))
 
 
-def purest_cells(values: np.ndarray, stride: int, noise: np.ndarray | None) -> TimeFrequencyCells:
-    """From a block's `frames.transform`, ``(F, M, frames)``; and any covariances of its noise."""
+def purest_cells(values: np.ndarray, stride: int) -> TimeFrequencyCells:
+    """From a block's `frames.transform`, ``(F, M, frames)``."""
     num_bins, size, frames = values.shape
     count = frames // FRAMES_IN_A_CELL
     cells = values[..., : count * FRAMES_IN_A_CELL].reshape(num_bins, size, count, FRAMES_IN_A_CELL)
     cells = cells.transpose(0, 2, 1, 3)
-    white = cells if noise is None else np.linalg.inv(np.linalg.cholesky(noise))[:, None] @ cells
-    white = white / (np.linalg.norm(white, axis=-1, keepdims=True) + 1e-300)
-    among_frames = white.conj().mT @ white  # It has the covariance's eigenvalues, and is smaller.
+    cells = cells / (np.linalg.norm(cells, axis=-1, keepdims=True) + 1e-300)
+    among_frames = cells.conj().mT @ cells  # It has the covariance's eigenvalues, and is smaller.
     purity = (abs(among_frames) ** 2).sum((-2, -1))
     times = np.argsort(-purity, axis=1)[:, : math.ceil(count * _KEPT_SHARE)]
     bins, places = np.indices(times.shape)
@@ -54,12 +49,7 @@ def purest_cells(values: np.ndarray, stride: int, noise: np.ndarray | None) -> T
     chosen = bins[is_kept], times[is_kept]
     waveforms = np.linalg.eigh(among_frames[chosen])[1][..., -1:]
     vectors = (cells[chosen] @ waveforms)[..., 0]
-    weights = np.ones(len(vectors))
-    if noise is not None:
-        powers = np.einsum("fmm->f", noise).real[chosen[0]]
-        ratios = ((abs(vectors) ** 2).sum(-1) / (_OVER_THE_NOISE * powers)) ** _ORDER
-        weights = ratios / (1 + ratios)
-    return TimeFrequencyCells(vectors / (abs(vectors) + 1e-300), chosen[0], weights)
+    return TimeFrequencyCells(vectors / (abs(vectors) + 1e-300), chosen[0])
 
 
 def subspaces_of(phases: np.ndarray) -> Subspace:

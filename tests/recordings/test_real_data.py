@@ -26,6 +26,14 @@ def test_lofar_finds_the_sun_and_the_dead_antenna(run, data):
 
 
 @pytest.mark.lengthy
+def test_lofar_with_its_short_baselines_masked(run, data):
+    path, positions = data / "lofar" / "covariance.npy", data / "lofar" / "positions.csv"
+    options = ["--covariance", "--positions", positions, "--frequency", 68359375, "--sources", 3]
+    found = run(path, *options, "--method", "ml", "--noise-model", "within:4")
+    assert found["status"] == "ok" and reference.distance(found["angles"], SKY).max() < 0.7
+
+
+@pytest.mark.lengthy
 def test_one_radar_snapshot(run, data):
     options = "--array", "ula:86:0.5", "--sources", 2, "--smooth", 43
     found = run(data / "radar" / "snapshot.mat", *options)

@@ -78,7 +78,7 @@ class NarrowbandAnalyser:
         if plan.assumed.pairs.size:  # Settled once, so that it is one mask at every frequency.
             self.assumed["noise_model"] = mask = np.zeros((size, size), bool)
             mask[*plan.assumed.pairs] = mask[*plan.assumed.pairs[::-1]] = True
-        if options.has("noise") or options.has("noise_span"):
+        if options.has_reference:
             plan = given_noise(plan)
         self.most_countable = most_countable(size, plan.assumed)
         self.region = plan_search(self.array, **self.where, warns_of_aliases=False)[0]
@@ -103,12 +103,11 @@ class NarrowbandAnalyser:
             snapshots = max(size, snapshots * self._worth(summary))
         noise = {
             "noise_model": self.assumed["noise_model"],
-            "noise_covariance": self._noise([dropped]),
+            "noise_covariance": self._noise(dropped),
         }
-        count = count_sources(
-            covariance[None] if self.reference else covariance, snapshots, **noise
-        )
-        return int(np.ravel(count)[0]), covariance.diagonal().real * scale
+        return int(
+            count_sources(covariance, snapshots, **noise)
+        ), covariance.diagonal().real * scale
 
     def analyse(
         self, summaries: list[Narrowband], dropped: list[list[int]], count: int
@@ -120,19 +119,21 @@ class NarrowbandAnalyser:
         parts = []
         for rows in (groups := [np.flatnonzero(steps == step) for step in np.unique(steps)]):
             array = self._stretched(self.array, stretches[rows].mean())
-            own = covariances[rows], self._noise([dropped[i] for i in rows])
-            parts.append(self._estimate(array, *own, [summaries[i] for i in rows], count))
+            noises = np.array([self._noise(dropped[i]) for i in rows]) if self.reference else None
+            own = [summaries[i] for i in rows]
+            parts.append(self._estimate(array, covariances[rows], noises, own, count))
         order = np.concatenate(groups).argsort()
         found: Findings = jax.tree.map(lambda *x: np.concatenate(x)[order], *parts)
         moved = np.zeros(len(summaries))
-        peaks, only = np.zeros((len(moved), count)), np.zeros(1, int)
         for row in np.flatnonzero(judge(found.evidence, len(moved), count).source_ok.any(1)):
             moved[row] = self._missteering(summaries[row], found.angles[row])
-            if self.reference:
-                cycles = np.array([summaries[row].offset / (self.sample_rate or 1)])
+        if self.reference:
+            peaks = np.zeros((len(moved), count))
+            for peak, summary, angles in zip(peaks, summaries, found.angles, strict=True):
+                cycles = np.array([summary.offset / (self.sample_rate or 1)])
                 steering = functools.partial(self.steering, frequencies=cycles)
-                peaks[row] = self.reference.peaks(steering, found.angles[row], only)
-        found.evidence["louder noise"] = from_the_noise(peaks)
+                peak[:] = self.reference.peaks(steering, angles, np.zeros(1, int))
+            found.evidence["louder noise"] = from_the_noise(peaks)
         found.evidence["wavelength"] = Check(moved > _MISSTEERING, moved, _MISSTEERING)
         if moved.max() > _MISSTEERING:
             warn(
@@ -140,8 +141,7 @@ class NarrowbandAnalyser:
                 "wavelength; narrow --band to one of them"
             )
         first, options = found.evidence["invalid"].fails.argmin(), self.where | self.assumed
-        if (noise := self._noise([dropped[first]])) is not None:
-            options["noise_covariance"] = noise[0]
+        options["noise_covariance"] = self._noise(dropped[first])
         seen = covariances[first].copy(), self.array_for(summaries[first])
         spectrum = NarrowbandSpectrum(*seen, count, self.options.method, options)
         return found._replace(noise=found.noise * scales, spectrum=spectrum)
@@ -185,11 +185,11 @@ class NarrowbandAnalyser:
         self,
         array: Sensors,
         covariances: np.ndarray,
-        known: np.ndarray | None,
+        noises: np.ndarray | None,
         summaries: list[Narrowband],
         count: int,
     ) -> Findings:
-        result = run_plan(self._plan(array, count), covariances, known)  # type: ignore[arg-type]
+        result = run_plan(self._plan(array, count), covariances, noises)  # type: ignore[arg-type]
         angles, noise, fallback, status = map(
             np.asarray, (result.angles, result.noise, result.fallback, result.status)
         )
@@ -205,7 +205,7 @@ class NarrowbandAnalyser:
             snapshots = snapshots * 2 * self.num_sensors / array.num_sensors
         where = self.where["sector"], self.where["elevation"], self._judged_by
         check, evidence = jax.tree.map(
-            np.asarray, assessed(covariances, array, result, snapshots, *where, known, True)
+            np.asarray, assessed(covariances, array, result, snapshots, *where, noises, True)
         )
         each = imprecision(self.region, angles, check.std, evidence["imprecise"])
         evidence["imprecise"] = Check(*np.broadcast_arrays(*each))
@@ -213,12 +213,12 @@ class NarrowbandAnalyser:
             angles, check.std, noise, check.gains, fallback, check.misfit < _NOISE_ALONE, evidence
         )
 
-    def _noise(self, dropped: list[list[int]]) -> np.ndarray | None:
-        """Each window's ``noise_covariance``, prepared as its own covariance is."""
+    def _noise(self, dropped: list[int]) -> np.ndarray | None:
+        """A window's ``noise_covariance``, prepared as its own covariance is."""
         if not self.reference:
             return None
         noise = Narrowband(self.reference.covariances[0], None)
-        return self._prepared([noise] * len(dropped), dropped)[0]
+        return self._prepared([noise], [dropped])[0][0]
 
     def _worth(self, summary: Narrowband) -> float:
         """The share of a window's snapshots that the reference's own error leaves it."""

@@ -112,7 +112,7 @@ class Reference:
         vectors = steering(points.reshape(-1, *angles.shape[1:]))
         vectors = vectors.reshape(*vectors.shape[:2], len(angles), -1)
         vectors = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)
-        likeness = (abs(np.vecdot(vectors[..., :1], vectors[..., 1:], axis=1)) ** 2).mean(0)
+        likeness = (abs((vectors[..., :1].conj() * vectors[..., 1:]).sum(1)) ** 2).mean(0)
         white = np.einsum("fmn,fnlg->fmlg", self.whitener(self.dead)[bins], vectors, optimize=True)
         gains = np.log((abs(white) ** 2).sum(1) + 1e-300).mean(0)
         sides = (len(angles), 2, -1)

@@ -141,10 +141,7 @@ class BroadbandAnalyser:
                 kept.append((own / (abs(own).max(initial=0) + 1e-300)).astype("c8"))
             summed = Spectra(*map(np.add, summed, summed_spectra(values, slopes)))
             if self.options.intermittent:
-                noise = self.reference.covariances if self.reference else None
-                cells.append(
-                    purest_cells(np.nan_to_num(values), stride_for(analysis, length), noise)
-                )
+                cells.append(purest_cells(np.nan_to_num(values), stride_for(analysis, length)))
         return Broadband(
             summed,
             TimeFrequencyCells(*map(np.concatenate, zip(*cells, strict=True))) if cells else None,
@@ -310,17 +307,15 @@ class BroadbandAnalyser:
         bins = affordable(bins, self.analysis, num_angles, length)
         top = self._highest(bins, length)
         phases = np.zeros((len(cells), length, size), complex)
-        places, clarity = np.zeros(phases.shape[:2], int), np.zeros(phases.shape[:2])
+        places = np.zeros(phases.shape[:2], int)
         for row, (own, sensors) in enumerate(zip(cells, dropped, strict=True)):
             order = np.argsort(own.bins, kind="stable")
             phases[row, : len(order)] = own.phases[order]
             places[row, : len(order)] = own.bins[order]
-            clarity[row, : len(order)] = own.weights[order]
             phases[row][:, sensors] = 0
         ratios, weights = (
             np.take_along_axis(x, places, 1) for x in (bins.frequencies / top, bins.weights)
         )
-        weights *= clarity
         variances, ranks = np.zeros_like(weights), np.ones_like(weights)
         return BinSubspaces(subspaces_of(phases), ratios, weights, variances, ranks), top, noise
 

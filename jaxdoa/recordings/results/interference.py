@@ -18,7 +18,7 @@ _MAX_VALUES = 2**21  # Of steering vectors at a time, which bounds the memory.
 
 
 class Interference:
-    """For bins at ``frequencies`` in cycles a sample; ``measured`` is the noise's, if it is known."""
+    """For bins at ``frequencies`` in cycles a sample, and any ``measured`` noise in them."""
 
     def __init__(
         self, analyser: Analyser, frequencies: np.ndarray, measured: np.ndarray | None
@@ -40,38 +40,48 @@ class Interference:
 
     def whitener(self, seen: np.ndarray, is_live: np.ndarray) -> np.ndarray | None:
         """``(F, M, M)`` for samples ``(F, M, T)``; None if there is nothing to suppress."""
-        parts = [] if self._measured is None else [self._measured[:, is_live][..., is_live]]
         if self._is_outside.any():
             count = -(-seen[:, :, 0].size * len(self._angles) // _MAX_VALUES)
             groups = np.array_split(np.arange(len(seen)), min(count, len(seen)))
-            parts.append(np.concatenate([self._outside(seen[x], x, is_live) for x in groups]))
-        if not parts:
+            matrix = np.concatenate([self._outside(seen[x], x, is_live) for x in groups])
+        elif self._measured is not None:
+            matrix = self._measured[:, is_live][..., is_live]
+        else:
             return None
-        matrix = _with_unit_power(np.sum(parts, 0))[0] + _LOADING * np.eye(is_live.sum())
+        matrix = _loaded(matrix)
         whitener = np.zeros((*seen.shape[:2], len(is_live)), complex)
         whitener[:, *np.ix_(is_live, is_live)] = np.linalg.inv(np.linalg.cholesky(matrix))
         return whitener
 
     def _outside(self, seen: np.ndarray, bins: np.ndarray, is_live: np.ndarray) -> np.ndarray:
-        """Fit a power to every direction and sensor, as ``sbl`` does, and drop the sector's."""
+        """Fit a power to every direction, as ``sbl`` does, and leave out the sector's.
+
+        Each sensor's own noise gets a power too, and so does each mode of the measured noise.
+        """
         seen, eye = seen[:, is_live], np.eye(is_live.sum())
-        covariance, scale = _with_unit_power(seen @ seen.conj().mT / seen.shape[-1])
-        covariance += _LOADING * eye
+        covariance = _loaded(seen @ seen.conj().mT)
         vectors = self._analyser.steering(self._angles, self._frequencies[bins])[:, is_live]
-        vectors = np.concatenate([vectors, np.broadcast_to(eye, covariance.shape)], -1)
+        others = [np.broadcast_to(eye, covariance.shape)]
+        if self._measured is not None:
+            others.append(np.linalg.eigh(self._measured[bins][:, is_live][..., is_live])[1])
+        vectors = np.concatenate([vectors, *others], -1)
         adjoint = vectors.conj().mT
 
         def outputs(beams: np.ndarray, images: np.ndarray) -> np.ndarray:
-            return np.vecdot(beams, images, axis=1).real + 1e-30
+            return np.vecdot(beams.mT, images.mT).real + 1e-30
 
         powers = 1 / outputs(vectors, np.linalg.inv(covariance) @ vectors)  # Capon's
+        # There are far more directions than sensors, which must not give them a head start.
+        powers[:, : len(self._angles)] *= len(eye) / len(self._angles)
         for _ in range(_STEPS):
             beams = np.linalg.inv((vectors * powers[:, None]) @ adjoint) @ vectors
             powers *= outputs(beams, covariance @ beams) / outputs(beams, vectors)
         powers[:, : len(self._angles)] *= self._is_outside
-        return scale * (vectors * powers[:, None]) @ adjoint
+        return (vectors * powers[:, None]) @ adjoint
 
 
-def _with_unit_power(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scale = np.einsum("fmm->f", covariances).real[:, None, None] / covariances.shape[-1]
-    return covariances / np.where(scale > 0, scale, 1), scale
+def _loaded(covariances: np.ndarray) -> np.ndarray:
+    """Scaled to a mean power of one, and with the loading."""
+    size = covariances.shape[-1]
+    scale = np.einsum("fmm->f", covariances).real[:, None, None] / size
+    return covariances / np.where(scale > 0, scale, 1) + _LOADING * np.eye(size)
