@@ -322,8 +322,6 @@ def _tests(
     """The χ² that the weakest source is worth, and the lead over any other direction."""
     mesh, weight = problem.mesh, 2 * problem.snapshots / misfit
     rival, is_threat = rival_start(problem, fit.guess, weight)
-    strength = jnp.where(jnp.isfinite(spread), -spread, fit.guess.log_powers)
-    is_in_doubt = ~(spread.max(0) * _PLAIN_POWER**2 < 1)
 
     def refit(given: tuple[Guess, Array]) -> tuple[Array, Array]:
         other = descend(problem, given[0], Stopping(tolerance, jnp.int32(_TEST_STEPS)), given[1])
@@ -336,6 +334,8 @@ def _tests(
         likelihood_ratio = refit((fit.guess._replace(points=rest), problem.cov.is_valid))[0]
         lead, points = refit((rival, is_threat))
     else:
+        strength = jnp.where(jnp.isfinite(spread), -spread, fit.guess.log_powers)
+        is_in_doubt = ~(spread.max(0) * _PLAIN_POWER**2 < 1)
         fewer = without_weakest(problem, fit.guess, strength)
         starts = jax.tree.map(paired, (fewer, is_in_doubt), (rival, is_threat))
         (likelihood_ratio, lead), (_, points) = lax.map(refit, starts)

@@ -101,13 +101,9 @@ class NarrowbandAnalyser:
             )
         if self.reference:
             snapshots = max(size, snapshots * self._worth(summary))
-        noise = {
-            "noise_model": self.assumed["noise_model"],
-            "noise_covariance": self._noise(dropped),
-        }
-        return int(
-            count_sources(covariance, snapshots, **noise)
-        ), covariance.diagonal().real * scale
+        model, noise = self.assumed["noise_model"], self._noise(dropped)
+        count = count_sources(covariance, snapshots, noise_model=model, noise_covariance=noise)
+        return int(count), covariance.diagonal().real * scale
 
     def analyse(
         self, summaries: list[Narrowband], dropped: list[list[int]], count: int

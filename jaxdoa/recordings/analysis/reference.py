@@ -11,7 +11,9 @@ from jaxdoa.verdicts import Check, Evidence
 _LEAST_SNAPSHOTS = 2
 # Of a sensor's power, added to it: so that Q has an inverse, and if it is short, a useful one.
 _LOADING, _LOADING_IF_SHORT = 1e-9, 1e-2
-_PEAK = 2.0  # How much more noise than a half-power beamwidth away makes a source of noise.
+# How much more noise than a half-power beamwidth away makes a source of noise. In simulated rooms,
+# a lower limit begins to doubt talkers that were found.
+_PEAK = 1.5
 _TURNS = np.geomspace(0.1, 180, 32)  # Degrees, among which that beamwidth is sought.
 
 
@@ -100,9 +102,9 @@ class Reference:
     def peaks(
         self, steering: Callable[[np.ndarray], np.ndarray], angles: np.ndarray, bins: np.ndarray
     ) -> np.ndarray:
-        """``(L,)``: the noise from each of the ``angles``, over that from either side of it.
+        """``(L,)``: how much more noise came from each of the ``angles`` than from beside it.
 
-        A source of noise that has grown louder leaves just what a new source there would.
+        A source of noise that has grown louder cannot be told from a new source in its direction.
         ``steering`` gives ``(F, M, G)`` in these bins, for G angles.
         """
         points = np.repeat(
