@@ -32,6 +32,7 @@ from jaxdoa.montecarlo.timings import time_methods
 from jaxdoa.recordings.calibration import calibrate_recording
 from jaxdoa.recordings.estimator import estimate_recording, stream_bearings
 from jaxdoa.recordings.results.bearings import Bearings
+from jaxdoa.robust import robust_covariance
 from jaxdoa.runtime.cache import disable_cache, enable_cache
 from jaxdoa.search.peaks import Peaks
 from jaxdoa.search.region import AliasingWarning
@@ -104,6 +105,7 @@ __all__ = [
     "nested",
     "random_angles",
     "refine",
+    "robust_covariance",
     "sample_covariance",
     "simulate_covariance",
     "simulate_snapshots",

@@ -31,9 +31,20 @@ def sample_covariance(snapshots: Shaped[ArrayLike, "... M N"]) -> Shaped[Array, 
         snapshots: ``(..., M, N)``. Real ones get a warning, as they tell no angle from its mirror
             image.
 
+    Returns:
+        Hermitian matrices ``(..., M, M)``, in the snapshots' precision.
+
     >>> sample_covariance([[1, 1j], [1, -1j]]).real.tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
+    values = checked_snapshot_matrices(snapshots)
+    return map_trials(
+        _sample_covariance, None, values, values.shape[:-2], snapshot_footprint(values)
+    )
+
+
+def checked_snapshot_matrices(snapshots: ArrayLike) -> Array:
+    """An array of shape ``(..., M, N)``."""
     values = as_array("snapshots", snapshots)
     if values.ndim < 2 or 0 in values.shape[-2:]:
         raise ValueError(
@@ -41,9 +52,13 @@ def sample_covariance(snapshots: Shaped[ArrayLike, "... M N"]) -> Shaped[Array, 
             "snapshot[:, None] for a single one"
         )
     warn_if_real(values, "samples")
-    elements = nominal(math.prod(values.shape[-2:]))
-    footprint = Footprint(elements, cpu_width=max(1, _CPU_CHUNK_ELEMENTS // elements))
-    return map_trials(_sample_covariance, None, values, values.shape[:-2], footprint)
+    return values
+
+
+def snapshot_footprint(snapshots: Array) -> Footprint:
+    """For a stage that works along the snapshots, and not across the trials."""
+    elements = nominal(math.prod(snapshots.shape[-2:]))
+    return Footprint(elements, cpu_width=max(1, _CPU_CHUNK_ELEMENTS // elements))
 
 
 def _sample_covariance(_: None, snapshots: Array) -> Array:
@@ -65,6 +80,9 @@ def spatial_smoothing(
         subarray_size: K. Half to two thirds of the sensors is a good size.
         forward_backward: Also average with the reversed, conjugated subarrays (Pillai and Kwon
             1989).
+
+    Returns:
+        Hermitian matrices ``(..., K, K)``.
 
     >>> import numpy as np
     >>> spatial_smoothing(np.diag([1.0, 3, 5]), 2, forward_backward=False).real.tolist()

@@ -62,6 +62,9 @@ def matched_errors(
             A shape such as ``(3, 2)`` or ``(5, 3, 2)`` fits both pairs and two sources on a line;
             unless this says which, a warning tells how it was read.
 
+    Returns:
+        Signed degrees, shaped as the two arguments broadcast.
+
     >>> matched_errors([31.0, -9.5], [-10.0, 30.0]).tolist()
     [0.5, 1.0]
     >>> matched_errors([359.0], [2.0], period=360).tolist()

@@ -41,6 +41,9 @@ def spatial_spectrum(
         elevation: A known elevation in degrees, which leaves only the azimuth.
         **options: Those of `estimate`.
 
+    Returns:
+        Its value in each trial and each direction, on a linear scale.
+
     >>> import jaxdoa, numpy as np
     >>> a = jaxdoa.steering(jaxdoa.ula(4), [30.0])
     >>> cov = a @ a.conj().T + np.eye(4)

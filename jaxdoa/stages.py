@@ -66,6 +66,9 @@ def masked_subspace(cov: Covariances, num_sources: int) -> Subspace:
         cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
         num_sources: L, from 1 to M - 1.
 
+    Returns:
+        A `Subspace` that weights all live sensors alike.
+
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)
     >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
@@ -87,6 +90,9 @@ def estimate_noise(cov: Covariances, subspace: Subspace) -> NoiseEstimate:
     Args:
         cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
         subspace: The signal subspace from `masked_subspace`, or any other that is not whitened.
+
+    Returns:
+        A `NoiseEstimate`: the powers, and the trials in which σ² was not positive.
 
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)
@@ -113,6 +119,9 @@ def whitened_subspace(
         cov: Covariances ``(..., M, M)``, as from `sample_covariance`.
         noise: ``(..., M)`` noise powers. A trial is invalid unless every live sensor's is positive.
         num_sources: L, from 1 to M - 1.
+
+    Returns:
+        A `Subspace` in whitened coordinates, with weights proportional to ``Q^-1/2``.
 
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)
@@ -152,6 +161,9 @@ def music_spectrum(
             the batch axes and G.
         elevation: A known elevation in degrees, which leaves only the azimuth.
 
+    Returns:
+        Its value in each trial and each direction, on a linear scale.
+
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)
     >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()
@@ -181,6 +193,9 @@ def find_peaks(
         sector: ``(low, high)`` degrees to search, or one such pair for each of two angles.
         grid: Ascending angles to sample in place of the default grid.
         elevation: A known elevation in degrees, which leaves only the azimuth.
+
+    Returns:
+        `Peaks`: the angles and a status, for each trial.
 
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)
@@ -217,6 +232,9 @@ def find_nulls(
         sector: As for `estimate`.
         grid: As for `estimate`.
         elevation: As for `estimate`.
+
+    Returns:
+        `Peaks`: the angles and a status, for each trial.
 
     >>> import jaxdoa, numpy as np
     >>> a = jaxdoa.steering(jaxdoa.ula(5), [12.0])

@@ -39,6 +39,9 @@ def subspace_distance(
         angles: Each trial's true angles, shaped as for `steering`.
         elevation: A known elevation, which makes ``angles`` azimuths.
 
+    Returns:
+        One number for each trial.
+
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)
     >>> subspace = jaxdoa.Subspace(jaxdoa.steering(array, [0.0]), 1.0, 0)
@@ -80,6 +83,9 @@ def clip_trial_gradients(values: Any, ratio: float = 10.0) -> Any:
         values: An array whose first axis counts the trials, or a pytree of them.
         ratio: A trial's gradient is shortened to at most this many times the median norm among
             the trials that have one.
+
+    Returns:
+        The same values.
 
     >>> import jax, jax.numpy as jnp
     >>> slopes = jnp.array([1.0, 2.0, 500.0])

@@ -72,6 +72,7 @@ CALLS = {
     jaxdoa.Manifold.from_table: (TABLE, reference.steering(reference.LINE, TABLE).T),
     jaxdoa.steering: (ARRAY, ANGLES),
     jaxdoa.sample_covariance: (SAMPLES,),
+    jaxdoa.robust_covariance: (SAMPLES,),
     jaxdoa.spatial_smoothing: (COV, 3),
     jaxdoa.count_sources: (COV, 60),
     jaxdoa.estimate: (COV, ARRAY, 2, "ml"),

@@ -78,13 +78,13 @@ def test_links():
 
 
 @pytest.mark.parametrize("name", ["jaxdoa", "jaxdoa.io", "jaxdoa.experiments", "jaxdoa.plot"])
-def test_every_public_function_explains_each_argument_and_has_an_example(name):
+def test_every_public_function_explains_its_arguments_and_result_and_has_an_example(name):
     module = importlib.import_module(name)
     for function in filter(inspect.isfunction, (getattr(module, x) for x in module.__all__)):
         text = inspect.getdoc(function)
         explained = re.findall(r"^    \**(\w+): ", text.partition("Args:")[2], re.M)
         assert explained == list(inspect.signature(function).parameters), function
-        assert ">>> " in text, function
+        assert "\nReturns:\n" in text and ">>> " in text, function
 
 
 def test_importing_changes_no_setting_and_starts_no_device():

@@ -93,6 +93,7 @@ ROWS = {
     ),
     "steering": (lambda p, angles: jaxdoa.steering(LINE.moved(p), angles), LINE.positions, ANGLES),
     "sample_covariance": (jaxdoa.sample_covariance, X),
+    "robust_covariance": (jaxdoa.robust_covariance, X),
     "spatial_smoothing": (lambda x: jaxdoa.spatial_smoothing(covariance(x), 3), X),
     "count_sources": (lambda x: jaxdoa.count_sources(covariance(x), 60), X),
     "estimate music": estimate("music", "esprit"),

@@ -16,6 +16,9 @@ def ula(n: int, spacing: float = 0.5) -> SensorArray:
         n: The number of sensors.
         spacing: Between neighbours, in wavelengths.
 
+    Returns:
+        A `SensorArray` on the x axis.
+
     >>> ula(3).positions.tolist()
     [0.0, 0.5, 1.0]
     """
@@ -29,6 +32,9 @@ def uca(n: int, radius: float) -> SensorArray:
     Args:
         n: The number of sensors.
         radius: In wavelengths.
+
+    Returns:
+        A `SensorArray` that is centred on the origin.
 
     >>> uca(4, 0.5).positions[1].round(3).tolist()
     [0.0, 0.5]
@@ -45,6 +51,9 @@ def ura(rows: int, cols: int, spacing: float = 0.5) -> SensorArray:
         rows: How many sensors lie along y.
         cols: How many lie along x.
         spacing: Between neighbours, in wavelengths.
+
+    Returns:
+        A `SensorArray` of ``rows * cols`` sensors in the xy-plane.
 
     >>> ura(2, 2).positions.tolist()
     [[0.0, 0.0], [0.5, 0.0], [0.0, 0.5], [0.5, 0.5]]
@@ -64,6 +73,9 @@ def nested(inner: int, outer: int) -> SensorArray:
         inner: How many sensors the dense part has.
         outer: How many the sparse part has.
 
+    Returns:
+        A `SensorArray` of ``inner + outer`` sensors on the x axis.
+
     >>> (2 * nested(3, 4).positions).astype(int).tolist()
     [0, 1, 2, 3, 7, 11, 15]
     """
@@ -81,6 +93,9 @@ def coprime(p: int, q: int) -> SensorArray:
     Args:
         p: A whole number.
         q: Another, which has no factor in common with it.
+
+    Returns:
+        A `SensorArray` of ``2p + q - 1`` sensors on the x axis.
 
     >>> (2 * coprime(2, 3).positions).astype(int).tolist()
     [0, 2, 3, 4, 6, 9]

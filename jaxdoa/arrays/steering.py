@@ -30,6 +30,9 @@ def steering(
         angles: Degrees: ``(..., L)`` for a line or with ``elevation``, otherwise ``(..., L, 2)``.
         elevation: A known elevation in degrees, which leaves only the azimuth.
 
+    Returns:
+        ``(..., M, L)``, with a column for each source.
+
     >>> import jaxdoa
     >>> steering(jaxdoa.ula(3), [30.0]).imag.round(3).ravel().tolist()
     [0.0, 1.0, -0.0]

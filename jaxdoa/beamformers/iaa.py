@@ -41,6 +41,7 @@ class Iaa(Beamformer):
     """It parts close sources only at a high SNR."""
 
     name = "iaa"
+    can_be_padded = False
 
     def footprint(self, space: Space, size: int) -> Footprint:
         """It goes over the whole grid at every step."""

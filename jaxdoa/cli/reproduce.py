@@ -1,4 +1,4 @@
-"""Reproduce the paper: Figure 1 (example1), Figure 2 (example2) and Table I (timing)."""
+"""Reproduce the paper's figures (example1, example2) and table (timing), or others' benchmarks."""
 
 import argparse
 from pathlib import Path
@@ -8,17 +8,20 @@ import jax
 
 from jaxdoa.checks import whole_number
 from jaxdoa.cli import devices
-from jaxdoa.cli.sweep import present
+from jaxdoa.cli.sweep import beside_published, present
 from jaxdoa.files.atomic import write_atomically
 from jaxdoa.files.output import printable, to_csv, to_json, to_table
 from jaxdoa.linalg.target import EIGENSOLVERS
 from jaxdoa.montecarlo import paper
+from jaxdoa.montecarlo.published import comparisons
 from jaxdoa.montecarlo.results import FORMAT_VERSION, library_versions
+from jaxdoa.montecarlo.scenario_file import read_scenario_file
 from jaxdoa.montecarlo.sweeps import sweep
 from jaxdoa.montecarlo.timings import time_methods
 from jaxdoa.runtime.processes import leaving_together
 from jaxdoa.timing import describe_device
 
+BENCHMARKS = Path(paper.__file__).with_name("benchmarks")
 _EXAMPLES = {
     "example1": (paper.EXAMPLE_1, "Example 1: Q = diag(1, 1, 1, 1, 1, 20, 30, 50)"),
     "example2": (paper.EXAMPLE_2, "Example 2: mean over 50 random Q, with ratios up to 30"),
@@ -28,8 +31,9 @@ _EXAMPLES = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's options."""
     add = parser.add_argument
-    add("part", nargs="?", default="example1", choices=(*_EXAMPLES, "timing", "all"))
-    add("--trials", type=int, default=paper.TRIALS, metavar="K", help="default: %(default)s")
+    parts, about = (*_EXAMPLES, "timing", "all", "benchmarks"), "all is the paper's three parts"
+    add("part", nargs="?", default="example1", choices=parts, help=about)
+    add("--trials", type=int, metavar="K", help=f"default: {paper.TRIALS}, or a benchmark's own")
     add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: %(default)s")
     add("--eigensolver", choices=EIGENSOLVERS, default="auto", help="for timing; see doctor")
     devices.add_arguments(parser)
@@ -37,7 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Each part gets a folder of its own, and so does each number of trials."""
-    trials = whole_number("--trials", options.trials, least=1)
+    asked = None if options.trials is None else whole_number("--trials", options.trials, least=1)
+    if options.part == "benchmarks":
+        _run_benchmarks(options.out / f"benchmarks{f'-{asked}-trials' if asked else ''}", asked)
+        return 0
+    trials = asked or paper.TRIALS
     for part in (*_EXAMPLES, "timing") if options.part == "all" else (options.part,):
         folder = options.out / (part if trials == paper.TRIALS else f"{part}-{trials}-trials")
         if part in _EXAMPLES:
@@ -52,6 +60,34 @@ def run(options: argparse.Namespace) -> int:
                 folder.mkdir(parents=True, exist_ok=True)
                 _present_timings(_measure_timings(trials, options.eigensolver), trials, folder)
     return 0
+
+
+def _run_benchmarks(out: Path, trials: int | None) -> None:
+    """Each one's folder also gets its scenario file, for the user to copy."""
+    verdicts: dict[str, set[str]] = {}
+    for file in sorted(BENCHMARKS.glob("*.toml")):
+        (arguments, published), folder = read_scenario_file(file), out / file.stem
+        assert published is not None
+        arguments["trials"] = trials or arguments["trials"]
+        result = sweep(**arguments, out=folder)
+        if jax.process_index():
+            continue
+        if not (folder / file.name).exists():  # It may have been edited since.
+            write_atomically(folder / file.name, file.read_bytes())
+        print(f"{file.stem}: {beside_published(result, published, folder)}\n", flush=True)
+        verdicts[file.stem] = {row.verdict for row in comparisons(result, published)}
+    if jax.process_index():
+        return
+    lost = [x for x, own in verdicts.items() if "we lose" in own and not own & {"we win", "level"}]
+    differing = [name for name, own in verdicts.items() if "differs" in own]
+    print(
+        f"All our methods lose in: {', '.join(lost) or 'none'}.\n"
+        f"Root-MUSIC differs from its published figure in: {', '.join(differing) or 'none'}.\n"
+        "Every method is told the number of sources. A verdict allows for chance in our trials, "
+        "and in theirs where their number is known.\n"
+        f"Saved in {printable(out)}. To add a method, copy a scenario file from there, and run "
+        "jaxdoa sweep on it."
+    )
 
 
 def _measure_timings(trials: int, eigensolver: str) -> list[dict[str, Any]]:

@@ -73,6 +73,9 @@ def calibrate(
         optimizer: Any optax optimizer. The default is Adam with a falling rate.
         steps: How many of the optimizer's steps to take.
 
+    Returns:
+        A `Calibration`, with the gains and the array that were fitted.
+
     >>> import jaxdoa, numpy as np
     >>> array, gains = jaxdoa.ula(4), np.array([1, 2, 1, 0.5])
     >>> cov = jaxdoa.Scenario(array, [20.0]).covariance() * np.outer(gains, gains)

@@ -57,6 +57,9 @@ def train_correction(
         optimizer: Any optax optimizer. The default is Adam with a falling rate.
         steps: How many of the optimizer's steps to take.
 
+    Returns:
+        A `Correction`, which holds T.
+
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(4)
     >>> cov = jaxdoa.Scenario(array, [20.0]).covariance()

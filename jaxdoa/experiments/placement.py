@@ -57,6 +57,9 @@ def place_sensors(
         optimizer: Any optax optimizer. The default is Adam with a falling rate.
         steps: How many of the optimizer's steps to take.
 
+    Returns:
+        A `Placement`, with the array as it ended.
+
     >>> import jaxdoa, numpy as np
     >>> placed = place_sensors(jaxdoa.ula(3), [0.0], 1.0, 1.0, limits=(0, 2))
     >>> float(np.ptp(placed.array.positions).round(1))

@@ -43,6 +43,9 @@ def load_positions(path: str | os.PathLike[str]) -> Shaped[np.ndarray, "M [D]"]:
     Args:
         path: The file.
 
+    Returns:
+        A NumPy array with a row for each sensor.
+
     >>> load_positions("microphones.csv")[0].round(3).tolist()
     [0.023, 0.023]
     """

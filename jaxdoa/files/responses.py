@@ -25,6 +25,9 @@ def load_manifold(path: str | os.PathLike[str]) -> Manifold:
     Args:
         path: A text table.
 
+    Returns:
+        A `Manifold` of splines through the table.
+
     >>> load_manifold("responses.txt").num_sensors
     5
     """

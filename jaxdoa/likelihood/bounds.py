@@ -152,6 +152,9 @@ def music_variance(
         num_snapshots: N, the number of independent snapshots.
         elevation: A known elevation in degrees, which leaves only the azimuth.
 
+    Returns:
+        A variance for each angle, shaped as ``angles``.
+
     >>> import jaxdoa
     >>> round(float(music_variance(jaxdoa.ula(8), [0.0], 1.0, 1.0, 100)[0]) ** 0.5, 4)
     0.2111

@@ -87,17 +87,22 @@ def count_sources(
             f"{size} sensors; take more, or smooth spatially"
         )
     assumed = Assumptions(noise_model=checked_noise_model(noise_model, size, array))
-    if assumed.pairs.size and (unknowns := size + assumed.pairs.size) > (size - 1) ** 2:
-        raise ValueError(
-            f"noise_model has {unknowns} unknowns, but even one source leaves only "
-            f"{(size - 1) ** 2} numbers to fit them to, so nothing can be counted; name fewer pairs"
-        )
+    check_countable(size, assumed)
     if noise_covariance is not None:
         assumed, covariance = assumed.given_noise(), whitened(covariance, noise_covariance)[0]
     batch = batch_shape(cov=covariance.shape[:-2], num_snapshots=snapshots.shape)
     trials = broadcast_to(covariance, (*batch, size, size)), broadcast_to(snapshots, batch)
     given = (*trials, np.ones(batch, bool)), batch, pooled_footprint(_elements(size, assumed))
     return map_trials(_count_trials, None, *given, assumed)
+
+
+def check_countable(size: int, assumed: Assumptions) -> None:
+    """Refuse a mask that fits anything."""
+    if assumed.pairs.size and (unknowns := size + assumed.pairs.size) > (size - 1) ** 2:
+        raise ValueError(
+            f"noise_model has {unknowns} unknowns, but even one source leaves only "
+            f"{(size - 1) ** 2} numbers to fit them to, so nothing can be counted; name fewer pairs"
+        )
 
 
 def most_countable(size: int, assumed: Assumptions = Assumptions()) -> int:  # noqa: B008

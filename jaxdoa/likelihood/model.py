@@ -174,6 +174,9 @@ def negative_log_likelihood(
         gains: ``(..., M)``, the complex diagonal of G. By default they are ones.
         elevation: A known elevation in degrees, which leaves only the azimuth.
 
+    Returns:
+        One number for each trial.
+
     >>> import jaxdoa, numpy as np
     >>> float(negative_log_likelihood(np.eye(4), jaxdoa.ula(4), [10.0], 0.0, 1.0))
     4.0

@@ -99,6 +99,9 @@ def refine(
         steps: How many of the optimizer's steps to take.
         elevation: A known elevation in degrees, which leaves only the azimuth.
 
+    Returns:
+        `Refined`: the angles, the source powers and the noise at which the optimizer ended.
+
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)
     >>> cov = jaxdoa.Scenario(array, [-3, 6], noise_power=[1] * 5 + [20, 30, 50]).covariance()

@@ -67,6 +67,7 @@ class SparseLearning(PowerMethod):
     """Its L strongest peaks on the grid are a start, with no derivative, for the likelihood."""
 
     name = "sbl"
+    can_be_padded = False
     max_iterations = MAX_STEPS
     is_consistent = True
 

@@ -65,7 +65,8 @@ def scattered(problem: Problem, like: Guess, number: Array) -> Guess:
     """Equal sources all over the grid, in other places for each ``number``."""
     (mesh, cov, *_), (_, count, trials) = problem, like.points.shape
     turns = (number * count + jnp.arange(count, dtype=number.dtype)).astype(cov.scale.dtype)
-    places = (turns * _GOLDEN_RATIO % 1 * mesh.points.shape[1]).astype(jnp.int32)
+    size = mesh.points.shape[1] if mesh.padding is None else mesh.padding.num_points
+    places = (turns * _GOLDEN_RATIO % 1 * size).astype(jnp.int32)
     points = jnp.broadcast_to(
         mesh.points.at[:, places].get(mode="clip")[..., None], like.points.shape
     )

@@ -162,7 +162,9 @@ def _fit(
     first = unscored(frozen, _only(starts[0]))
     best, score, has_converged, steps = lax.fori_loop(0, len(starts) + 1, attempt, first)
     flat = implicit_solution(_slope, as_vector(best), target)
-    is_clear = (score.strength * (size - count) > _LEAST_SHARE * score.cost[None]).all(0)
+    is_clear = (
+        score.strength * mesh.less_spare(size - count) > _LEAST_SHARE * score.cost[None]
+    ).all(0)
     is_clear &= ~is_on_edge(frozen.mesh.chart, best.points) & ~is_diagonal(frozen.cov)
     status = first_that_holds(
         ((start.status != Status.OK) & (start.status != Status.UNRESOLVED), start.status),

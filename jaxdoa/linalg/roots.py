@@ -3,6 +3,8 @@
 Coefficients are ``(N + 1, B)``, highest power first.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,11 +25,11 @@ def horner(coefficients: Array, points: Array) -> tuple[Array, Array]:
     return lax.scan(lower, (zero, zero), coefficients)[0]
 
 
-def polynomial_roots(coefficients: Array, mirrored: bool = False) -> Array:
+def polynomial_roots(coefficients: Array, mirrored: bool = False, num_sought: Any = None) -> Array:
     """All roots, of a polynomial that has none far outside the unit circle.
 
     With ``mirrored``, roots are known to pair up as z and 1/z*, and only the half inside the
-    circle is tracked and returned.
+    circle is tracked and returned. Any beyond ``num_sought`` are known to be zero.
     """
     count = (len(coefficients) - 1) // (2 if mirrored else 1)
     tolerance = 4 * epsilon(coefficients) ** 0.5
@@ -50,8 +52,11 @@ def polynomial_roots(coefficients: Array, mirrored: bool = False) -> Array:
         return roots, runs & (abs2(step).max(0) > tolerance**2), steps + 1
 
     # A spiral has no symmetry for the iteration to get caught in.
-    place = np.arange(count) / count
-    spiral = (0.75 - 0.1 * place) ** min(1, 8 / count) * np.exp(1j * (2 * np.pi * place + 0.4))
+    sought = count if num_sought is None else num_sought
+    xp: Any = np if isinstance(sought, int) else jnp
+    place = xp.arange(count) / sought
+    radii = xp.where(place < 1, abs(0.75 - 0.1 * place) ** xp.minimum(1, 8 / sought), 0)
+    spiral = radii * xp.exp(1j * (2 * np.pi * place + 0.4))
     trials = coefficients.shape[1]
     start = jnp.broadcast_to(spiral.astype(coefficients.dtype)[:, None], (count, trials))
     state = (start, jnp.ones(trials, bool), jnp.int32(0))

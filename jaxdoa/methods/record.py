@@ -50,6 +50,8 @@ class Method(abc.ABC):
     """Whether an exact covariance gives the exact angles, however unequal the noise."""
     keeps_fallback: ClassVar[bool] = False
     """Whether the noise powers that stand in for the paper's are its last word."""
+    can_be_padded: ClassVar[bool] = True
+    """Whether dead sensors, and repeats of the grid's last point, leave its answers as they are."""
 
     @abc.abstractmethod
     def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:

@@ -87,6 +87,9 @@ def random_angles(
         period: The separation also holds modulo this: 180 keeps a line's sources apart across
             endfire. By default it is 360, which keeps azimuths apart all the way round.
 
+    Returns:
+        ``(trials, L)`` degrees; or ``(trials, L, K)`` for K pairs of limits.
+
     >>> import jax, numpy as np
     >>> angles = random_angles(jax.random.key(0), 1000, 3, (-45, 45), min_separation=10)
     >>> angles.shape, bool(np.diff(angles).min() >= 10)

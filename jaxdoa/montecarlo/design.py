@@ -1,12 +1,15 @@
-"""Everything that decides a sweep's result: its scenario, its values, its methods and its seed."""
+"""Everything that decides a sweep's result: its scenarios, its values, its methods and its seed."""
 
+import bisect
+import contextlib
 import dataclasses
 import functools
 import hashlib
 import inspect
+import itertools
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,48 +17,33 @@ import numpy as np
 
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.arrays.steering import steering
-from jaxdoa.checks import one_of, suggestion, whole_number
-from jaxdoa.estimator import given_noise, make_plan
-from jaxdoa.likelihood.bounds import MODELS, checked_bound, squared_distances
-from jaxdoa.methods.record import Plan
+from jaxdoa.checks import one_of, whole_number
+from jaxdoa.likelihood.bounds import MODELS, checked_bound
 from jaxdoa.montecarlo.angles import RandomAngles, random_angles
+from jaxdoa.montecarlo.padding import paddings
 from jaxdoa.montecarlo.scenario import RandomNoise, Scenario, check_scenario
+from jaxdoa.montecarlo.statistics import COLUMNS, TIMING_COLUMNS
+from jaxdoa.montecarlo.swept_methods import BuiltIn, Method, check_options, checked_built_in
 from jaxdoa.montecarlo.wishart import angles_key
 from jaxdoa.noise.models import check_identifiable
-from jaxdoa.noise.whitening import checked_noise_covariance
-from jaxdoa.runtime.platforms import check_complex128, default_platform, in_best_precision
+from jaxdoa.notes import warn
+from jaxdoa.runtime.platforms import check_complex128, default_platform
 
-OPTIONS = (
-    "method",
-    "search",
-    "sector",
-    "tolerance",
-    "max_iterations",
-    "correlated",
-    "unknown_gains",
-    "eigensolver",
-    "noise_model",
-    "equal_powers",
-    "noise_covariance",
-)
 BOUND_OPTIONS = ("model", "unknown_gains", "noise_model", "equal_powers")
 PRECISIONS = ("complex64", "complex128")
 
 # Trials are drawn in blocks, each from its own key. Changing this changes every stored result.
 _BLOCK_SIZE = 1000
-_FEW_SCENES = 32  # One by one, their bounds take a hundredth of the time to compile a chunk's.
 _MAX_CELLS = 5_000_000  # Their tallies take half a gigabyte, in memory and in each checkpoint.
-
-Method = dict[str, Any] | Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Design:
     """A checked sweep. Its work is a row of blocks: by value, then by draw, then by trial."""
 
-    scenario: Scenario
+    scenario: Scenario | Sequence[Scenario]
     over: str
-    values: Sequence[float]
+    values: Sequence[Any]
     methods: Mapping[str, Method]
     trials: int
     seed: int
@@ -63,72 +51,98 @@ class Design:
     precision: str
 
     def __post_init__(self) -> None:
-        check_scenario(self.scenario)
+        is_list = isinstance(self.scenario, (list, tuple))
+        given: Any = self.scenario if is_list else [self.scenario]
+        draws = max((check_scenario(scenario).draws for scenario in given), default=0)
         if np.array(self.values, object).ndim != 1 or not len(self.values):
             raise ValueError(f"the values of {self.over} are {self.values!r}; give a list of them")
         values = [v.item() if hasattr(v, "item") else v for v in self.values]
         object.__setattr__(self, "values", values)
+        if is_list:
+            _check_labels(given, self.over, values)
         object.__setattr__(self, "trials", whole_number("trials", self.trials, least=1))
         object.__setattr__(self, "seed", whole_number("seed", self.seed, least=0))
         if self.seed >= 2**32:
             raise ValueError(f"seed is {self.seed}; it must be below 2**32")
-        cells = self.scenario.draws * len(values) * max(len(self.methods), 1)
-        if cells > _MAX_CELLS:
+        if (cells := draws * len(values) * max(len(self.methods), 1)) > _MAX_CELLS:
             raise ValueError(
-                f"draws is {self.scenario.draws:,}, and each has a tally for every value and "
+                f"draws is {draws:,}, and each has a tally for every value and "
                 f"method: {cells:,}, past the limit of {_MAX_CELLS:,}; ask for fewer draws"
             )
         if one_of("precision", self.precision, PRECISIONS) == "complex128":
             check_complex128(default_platform())
         self._check_bound()
-        # Made now, so that a mistake shows before any work is done.
-        self.points, self.plans  # noqa: B018
+        self.built_ins  # noqa: B018  # Made now, so that a mistake shows before any work is done.
+
+    @functools.cached_property
+    def points(self) -> list[Scenario]:
+        """The scenario at each value."""
+        if isinstance(self.scenario, Scenario):
+            return [self.scenario.at(self.over, value) for value in self.values]
+        return list(self.scenario)
+
+    @contextlib.contextmanager
+    def _naming(self, value: Any) -> Iterator[None]:
+        """Say which of a list's scenarios is at fault."""
+        try:
+            yield
+        except ValueError as error:
+            if isinstance(self.scenario, Scenario):
+                raise
+            raise ValueError(f"where {self.over} is {value!r}: {error}") from None
 
     @property
-    def _bound_options(self) -> Mapping[str, Any]:
+    def bound_options(self) -> Mapping[str, Any]:
         """Those of `crb`."""
         if isinstance(self.bound, Mapping):
             return self.bound
         return {"model": one_of("bound", self.bound, MODELS)}
 
     def _check_bound(self) -> None:
-        scenario = self.scenario
-        _check_options("bound", self._bound_options, BOUND_OPTIONS)
-        kind, assumed = checked_bound(scenario.array, scenario.noise(), **self._bound_options)
-        num_angles = math.prod(scenario.angles.shape[1:])
-        check_identifiable(scenario.array, scenario.num_sources, num_angles, assumed)
-        if kind == "uncorrelated" and any(np.tril(x.correlation, -1).any() for x in self.points):
-            raise ValueError("bound is 'uncorrelated', but the sources are not; use 'stochastic'")
+        check_options("bound", self.bound_options, BOUND_OPTIONS)
+        for point, value in zip(self.points, self.values, strict=True):
+            with self._naming(value):
+                kind, assumed = checked_bound(point.array, point.noise(), **self.bound_options)
+                num_angles = math.prod(point.angles.shape[1:])
+                check_identifiable(point.array, point.num_sources, num_angles, assumed)
+                if kind == "uncorrelated" and np.tril(point.correlation, -1).any():
+                    raise ValueError(
+                        "bound is 'uncorrelated', but the sources are not; use 'stochastic'"
+                    )
 
     @functools.cached_property
-    def points(self) -> list[Scenario]:
-        """The scenario at each value."""
-        return [self.scenario.at(self.over, value) for value in self.values]
+    def paddings(self) -> list[int | None]:
+        """See `padding.paddings`."""
+        return paddings(self.points, self.trials)
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """The user's own methods."""
+        return {name: method for name, method in self.methods.items() if callable(method)}
 
     @functools.cached_property
-    def plans(self) -> dict[str, Plan]:
-        """The built-in methods' options, checked."""
-        with jax.enable_x64(self.precision == "complex128"):
-            return {
-                name: self._plan(name, method)
-                for name, method in self.methods.items()
-                if not callable(method)
-            }
+    def built_ins(self) -> list[dict[str, BuiltIn]]:
+        """The other methods, at each value. Points that are alike share one dict."""
+        made: dict[Any, dict[str, BuiltIn]] = {}
+        listed, dtype = [], np.dtype(self.precision)
+        for point, value, padding in zip(self.points, self.values, self.paddings, strict=True):
+            # A count takes its dead sensors for live ones when it asks for enough snapshots.
+            key = shape_of(point), padding if point.num_snapshots >= (padding or 0) else None
+            with self._naming(value), jax.enable_x64(dtype == np.complex128):
+                if key not in made:
+                    made[key] = {
+                        name: checked_built_in(name, method, point, dtype, key[1])
+                        for name, method in self.methods.items()
+                        if not callable(method)
+                    }
+                _check_enough_to_count(made[key], point)
+            listed.append(made[key])
+        return listed
 
-    def _plan(self, name: str, options: dict[str, Any]) -> Plan:
-        _check_options(f"method {name!r}", options, OPTIONS)
-        scenario, options = self.scenario, options_at(options, self.scenario, 0)
-        noise = options.pop("noise_covariance")
-        settings = scenario.array, scenario.num_sources, np.dtype(self.precision)
-        plan = make_plan(*settings, elevation=scenario.elevation, **options)
-        if (
-            noise is not None
-            and checked_noise_covariance(noise, scenario.array.num_sensors).ndim > 2
-        ):
-            raise ValueError(
-                f"method {name!r} has a batch as its noise_covariance; give one matrix"
-            )
-        return plan if noise is None else given_noise(plan)
+    @functools.cached_property
+    def most_angles(self) -> int:
+        """In a trial of any of the points."""
+        return max(math.prod(point.angles.shape) for point in self.points)
 
     @property
     def blocks_per_draw(self) -> int:
@@ -140,63 +154,21 @@ class Design:
         """How many trials each block computes. The last may keep fewer."""
         return -(-self.trials // self.blocks_per_draw)
 
+    @functools.cached_property
+    def draws_before(self) -> list[int]:
+        """The draws of all the earlier values, at each value and at the end."""
+        return [0, *itertools.accumulate(point.draws for point in self.points)]
+
     @property
     def num_blocks(self) -> int:
         """How many blocks the whole sweep has."""
-        return len(self.values) * self.scenario.draws * self.blocks_per_draw
+        return self.draws_before[-1] * self.blocks_per_draw
 
     def locate(self, index: int) -> tuple[int, int, int]:
         """A block's value, its draw, and its place among that draw's blocks."""
         cell, block = divmod(index, self.blocks_per_draw)
-        return *divmod(cell, self.scenario.draws), block
-
-    def bounds(self) -> list[float]:
-        """The root of the mean bound at each value, averaged over draws, in double precision."""
-        points, draws = self.points, range(self.scenario.draws)
-        if not isinstance(self.scenario.angles, RandomAngles):
-            angles = np.array([point.angles for point in points])[:, None]
-            return np.sqrt(self._mean_bounds(points, draws, angles)).mean(-1).tolist()
-
-        def over_scenes(point: int, draw: int) -> float:
-            """The scenes of a draw's first block stand for all of them."""
-            angles = np.asarray(self.angles((point, draw, 0)), float)[None]
-            return np.sqrt(self._mean_bounds([points[point]], [draw], angles).mean())
-
-        return [float(np.mean([over_scenes(p, d) for d in draws])) for p in range(len(points))]
-
-    def _mean_bounds(
-        self, points: list[Scenario], draws: Sequence[int], angles: np.ndarray
-    ) -> np.ndarray:
-        """Squared degrees, by point and by draw or scene, as means over the sources."""
-        array, elevation = self.scenario.array, self.scenario.elevation
-        sources = np.array(
-            [[point.source_covariance(d) for d in draws] for point in points], complex
-        )
-        noise = np.array([[point.noise(d) for d in draws] for point in points])
-        snapshots = np.array([[point.num_snapshots] for point in points])
-        # With the further axis, M draws of the noise cannot pass for a matrix.
-        scenes: Any = (
-            angles[:, :, None],
-            sources[:, :, None],
-            noise[:, :, None],
-            snapshots[:, :, None],
-        )
-        if any(point.noise_correlation is not None for point in points):
-            scenes += (np.array([point.noise_correlation for point in points])[:, None, None],)
-        shape = np.broadcast_shapes(*(part.shape[:2] for part in scenes))
-
-        def bounds_of(*scenes: Any) -> np.ndarray:
-            given: Any = array, *scenes[:4], elevation, *scenes[4:]
-            return np.asarray(squared_distances(*given, **self._bound_options))
-
-        with in_best_precision():
-            if math.prod(shape) > _FEW_SCENES:
-                variances = bounds_of(*scenes)
-            else:
-                parts = [np.broadcast_to(part, shape + part.shape[2:]) for part in scenes]
-                places = np.ndindex(shape)
-                variances = np.array([bounds_of(*(x[at][None] for x in parts)) for at in places])
-        return variances.reshape(*shape, self.scenario.num_sources, -1).sum(-1).mean(-1)
+        point = bisect.bisect_right(self.draws_before, cell) - 1
+        return point, cell - self.draws_before[point], block
 
     def angles(self, place: tuple[int, int, int]) -> Any:
         """The true angles of the block at this place. Random ones are being drawn on the device."""
@@ -210,21 +182,11 @@ class Design:
 
     def describe(self) -> dict[str, Any]:
         """The design as plain JSON values, which tell one sweep from another."""
-        scenario, errors = self.scenario, self.scenario.imperfections
-        shared = scenario.noise_correlation
-        described = {
-            "scenario": {
-                **_describe_array(scenario),
-                "angles": scenario.angles,
-                "elevation": scenario.elevation,
-                "snr": scenario.snr,
-                "num_snapshots": scenario.num_snapshots,
-                "noise_power": scenario.noise_power,
-                "source_power": scenario.source_power,
-                "correlation": scenario.correlation,
-                **({"imperfections": errors.describe()} if errors else {}),
-                **({} if shared is None else {"noise_correlation": shared}),
-            },
+        if isinstance(self.scenario, Scenario):
+            described: dict[str, Any] = {"scenario": _describe_scenario(self.scenario)}
+        else:
+            described = {"scenarios": list(map(_describe_scenario, self.points))}
+        described |= {
             "over": self.over,
             "values": self.values,
             "methods": [{"name": name, **_describe(m)} for name, m in self.methods.items()],
@@ -236,55 +198,44 @@ class Design:
         return json.loads(json.dumps(described, default=_as_plain))
 
 
-def named_methods(methods: Any) -> dict[str, Method]:
-    """Users' methods as ``{name: options of estimate, or a function}``."""
-    if isinstance(methods, str) or callable(methods) or not isinstance(methods, Iterable):
-        methods = [methods]
-    if isinstance(methods, Mapping):
-        pairs = list(methods.items())
-    else:
-        pairs = [(m if isinstance(m, str) else getattr(m, "__name__", None), m) for m in methods]
-    named: dict[str, Method] = {}
-    for name, method in pairs:
-        if not isinstance(name, str) or not (
-            isinstance(method, (str, Mapping)) or callable(method)
-        ):
+def shape_of(scenario: Scenario) -> Hashable:
+    """What scenarios must have in common to share a plan, and to be drawn in one batch."""
+    array: Any = scenario.array
+    sensors = (
+        id(array) if isinstance(array, Manifold) else (array.positions.tobytes(), array.layout)
+    )
+    kinds = isinstance(scenario.angles, RandomAngles), scenario.noise_correlation is None
+    elevation = None if scenario.elevation is None else float(scenario.elevation)
+    return sensors, array.num_sensors, scenario.angles.shape, elevation, kinds
+
+
+def _check_labels(scenarios: Sequence[Scenario], over: Any, values: list[Any]) -> None:
+    if not isinstance(over, str) or not over.strip() or over in (*COLUMNS[1:], *TIMING_COLUMNS):
+        raise ValueError(f"over is {over!r}; give a label that no column of the results has")
+    if len(scenarios) != len(values):
+        raise ValueError(
+            f"there are {len(scenarios)} scenarios and {len(values)} values of {over}; give one "
+            "value for each"
+        )
+    are_numbers = all(isinstance(x, (int, float)) and math.isfinite(x) for x in values)
+    if not are_numbers and not all(isinstance(x, str) for x in values):
+        raise ValueError(f"the values of {over} are {values!r}; give finite numbers, or names")
+    own = {float(getattr(x, over)) for x in scenarios} if over in ("snr", "num_snapshots") else ()
+    if len(own) == 1 < len(set(values)):
+        warn(
+            f"every scenario's {over} is {min(own):g}: beside a list of scenarios, the values are "
+            f"only labels, so set {over} in each"
+        )
+
+
+def _check_enough_to_count(methods: dict[str, BuiltIn], scenario: Scenario) -> None:
+    size = scenario.array.num_sensors
+    for name, method in methods.items():
+        if method.counts_with is not None and scenario.num_snapshots < size:
             raise ValueError(
-                f"{method!r} is not a method with a name; pass a list of names and functions, or "
-                "a dict from names to methods, options or functions"
+                f"method {name!r} counts, which takes a snapshot for each of the {size} sensors, "
+                f"but num_snapshots is {scenario.num_snapshots}"
             )
-        if name in named:
-            raise ValueError(f"two methods are called {name!r}; give each its own name")
-        named[name] = {"method": method} if isinstance(method, str) else method  # type: ignore[assignment]
-    if not named:
-        raise ValueError("methods is empty; name at least one")
-    return named
-
-
-def options_at(options: Mapping[str, Any], scenario: Scenario, draw: int) -> dict[str, Any]:
-    """A built-in method's options, with the scenario's own Q where ``noise_covariance`` is true."""
-    noise = options.get("noise_covariance")
-    if isinstance(noise, bool):
-        noise = scenario.noise_covariance(draw) if noise else None
-    return {**options, "noise_covariance": noise}
-
-
-def called_for(function: Callable[..., Any], scenario: Scenario) -> Callable[[Any], Any]:
-    """A method as a function of covariances alone, with what its signature asks of the scenario."""
-    known = {"num_snapshots": scenario.num_snapshots, "elevation": scenario.elevation}
-    try:
-        listed = list(inspect.signature(function).parameters.values())[3:]
-    except (TypeError, ValueError):  # It is compiled, and has no signature.
-        listed = []
-    asked = {
-        x.name: known[x.name]
-        for x in listed
-        if x.name in known
-        and x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)
-        and x.name not in getattr(function, "keywords", ())  # What a partial has set stays set.
-        and (known[x.name] is not None or x.default is x.empty)
-    }
-    return lambda cov: function(cov, scenario.array, scenario.num_sources, **asked)
 
 
 def _as_plain(value: Any) -> Any:
@@ -296,10 +247,23 @@ def _as_plain(value: Any) -> Any:
     )
 
 
-def _check_options(owner: str, options: Iterable[str], allowed: Sequence[str]) -> None:
-    for key in options:
-        if key not in allowed:
-            raise ValueError(f"{owner} has no option {key!r}; {suggestion(key, allowed)}")
+def _describe_scenario(scenario: Scenario) -> dict[str, Any]:
+    """A later setting is left out while it has its default, so that stored sweeps still match."""
+    errors, shared = scenario.imperfections, scenario.noise_correlation
+    laws = {"signal": scenario.signal, "noise_law": scenario.noise_law}
+    return {
+        **_describe_array(scenario),
+        "angles": scenario.angles,
+        "elevation": scenario.elevation,
+        "snr": scenario.snr,
+        "num_snapshots": scenario.num_snapshots,
+        "noise_power": scenario.noise_power,
+        "source_power": scenario.source_power,
+        "correlation": scenario.correlation,
+        **({"imperfections": errors.describe()} if errors else {}),
+        **({} if shared is None else {"noise_correlation": shared}),
+        **{name: law for name, law in laws.items() if law != "gaussian"},
+    }
 
 
 def _describe_array(scenario: Scenario) -> dict[str, Any]:

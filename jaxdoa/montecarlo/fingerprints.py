@@ -30,8 +30,9 @@ def fingerprints(design: Design) -> dict[str, str]:
         for name, value in jax.config.values.items()
         if "random" in name or "threefry" in name
     }
-    if isinstance(design.scenario.array, Manifold):
-        values["the manifold"] = jax.tree.leaves(design.scenario.array)
+    manifolds = {id(x.array): x.array for x in design.points if isinstance(x.array, Manifold)}
+    if manifolds:
+        values["the manifold"] = jax.tree.leaves(list(manifolds.values()))
     for name, method in design.methods.items():
         if callable(method):
             values |= {f"{ARGUMENT} {key} of method {name!r}": x for key, x in _arguments(method)}

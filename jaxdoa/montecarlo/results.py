@@ -18,10 +18,11 @@ from jaxdoa.files.output import to_csv, to_json
 from jaxdoa.files.text import read_text
 from jaxdoa.montecarlo.design import Design
 from jaxdoa.montecarlo.fingerprints import ARGUMENT, is_whole_in_its_source
-from jaxdoa.montecarlo.statistics import COLUMNS, NAMED_SUMS, Row, make_row
+from jaxdoa.montecarlo.statistics import COLUMNS, COUNTS, NAMED_SUMS, Row, make_row
 
 FORMAT_VERSION = 1
 RESULTS, TABLE, CHECKPOINT = "results.json", "results.csv", "checkpoint.json"
+GAUSSIAN = "Gaussian"  # How the name begins of a bound that does not hold for a scenario's laws.
 
 
 class SweepResult(NamedTuple):
@@ -42,6 +43,22 @@ class SweepResult(NamedTuple):
                 f"{[m['name'] for m in self.design['methods']]}, and the fields {COLUMNS}"
             )
         return np.array([getattr(row, name) for row in rows])
+
+
+def has_counts(result: SweepResult) -> bool:
+    """Whether any of its methods counted the sources."""
+    return not all(math.isnan(row.count_right) for row in result.rows)
+
+
+def bound_names(design: dict[str, Any]) -> list[str]:
+    """What the bound is at each value of a result's design."""
+    model = design["bound"]
+    if isinstance(model, dict):
+        model = "uncorrelated" if model.get("equal_powers") else model.get("model", "stochastic")
+    # A design names only the laws that are not Gaussian. Unknown waveforms may have any law.
+    laws = {"noise_law"} if model == "deterministic" else {"noise_law", "signal"}
+    scenarios = design.get("scenarios") or [design["scenario"]] * len(design["values"])
+    return [f"{GAUSSIAN} " * bool(laws & set(x)) + f"CRB ({model})" for x in scenarios]
 
 
 def library_versions() -> dict[str, str]:
@@ -65,6 +82,9 @@ def load_results(path: str | os.PathLike[str]) -> SweepResult:
 
     Args:
         path: Its folder, or its ``results.json``.
+
+    Returns:
+        The `SweepResult` that `sweep` returned.
 
     >>> import jaxdoa
     >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
@@ -92,8 +112,13 @@ def load_results(path: str | os.PathLike[str]) -> SweepResult:
 
 def save_results(folder: Path, result: SweepResult, fingerprints: dict[str, str]) -> None:
     """The JSON goes last but for the checkpoint's removal, so a kill at any point is resumable."""
-    header = [result.design["over"], *COLUMNS[1:]]
-    rows = [{name: getattr(row, name) for name in COLUMNS} for row in result.rows]
+    columns = [name for name in COLUMNS if name not in COUNTS or has_counts(result)]
+    rows = [{name: getattr(row, name) for name in columns} for row in result.rows]
+    names = bound_names(result.design)
+    if any(GAUSSIAN in name for name in names):
+        for index, row in enumerate(rows):
+            row["bound_name"] = names[index // len(result.design["methods"])]
+    header = [result.design["over"], *list(rows[0])[1:]]
     write_atomically(folder / TABLE, to_csv(header, (list(row.values()) for row in rows)))
     _write(folder / RESULTS, result.design, {"rows": rows, "fingerprints": fingerprints}, indent=1)
     (folder / CHECKPOINT).unlink(missing_ok=True)
@@ -121,7 +146,7 @@ def claim_folder(
     for file, content in stored.items():
         changes = _changes(content, fingerprints)
         # Any other change starts the sweep again, unless it would only be read back.
-        if file != RESULTS or len(sweep.plans) < len(sweep.methods):
+        if file != RESULTS or sweep.functions:
             changes = [name for name in changes if name.startswith(ARGUMENT)]
         if differing := _differences(content["design"], design) or changes:
             raise ValueError(

@@ -12,11 +12,13 @@ from jaxdoa.arrays.steering import Sensors, check_elevation, check_sensors, dire
 from jaxdoa.checks import checked_num_sources, finite_numbers, one_of, positive_number, whole_number
 from jaxdoa.montecarlo.angles import RandomAngles
 from jaxdoa.montecarlo.imperfections import KINDS, Imperfections
+from jaxdoa.montecarlo.laws import checked_noise_law, checked_signal
 
 PARAMETERS = (
     "snr",
     "num_snapshots",
     "separation",
+    "first_angle",
     "noise_ratio",
     "correlation",
     "noise_correlation",
@@ -53,7 +55,7 @@ class RandomNoise:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenario:
-    """Gaussian sources in Gaussian noise.
+    """An array, its sources and its noise.
 
     Args:
         array: The sensors, or a `Manifold`.
@@ -70,6 +72,12 @@ class Scenario:
         imperfections: How the array that receives differs from ``array``.
         noise_correlation: The coefficient between every two sensors' noise, or the ``(M, M)``
             matrix K of them. Then ``Q = diag(p)^½ K diag(p)^½``, for the noise powers p.
+        signal: ``"gaussian"``, ``"qpsk"`` with one symbol a snapshot, or ``"constant_modulus"``
+            with uniform phases. A correlated source is a mixture with the sources before it.
+        noise_law: ``"gaussian"``; ``"student:2.5"`` for Student's t with so many degrees of
+            freedom; or ``"outliers:0.05:10"``, where that share of the snapshots has so many times
+            the amplitude. A wild snapshot is wild at all the sensors, and Q is the covariance with
+            the wild ones included.
 
     >>> import jaxdoa
     >>> Scenario(jaxdoa.ula(2), [0], snr=10).covariance().real.round().tolist()
@@ -86,6 +94,8 @@ class Scenario:
     elevation: float | None = None
     imperfections: Imperfections | None = None
     noise_correlation: Any = None
+    signal: str = "gaussian"
+    noise_law: str = "gaussian"
 
     def __post_init__(self) -> None:
         size = check_sensors(self.array).num_sensors
@@ -114,6 +124,8 @@ class Scenario:
         if self.noise_correlation is not None:
             matrix = _correlations("noise_correlation", self.noise_correlation, size)
             self._keep("noise_correlation", matrix)
+        object.__setattr__(self, "signal", checked_signal(self.signal))
+        object.__setattr__(self, "noise_law", str(checked_noise_law(self.noise_law)))
 
     def _check_angles(self, angles: np.ndarray) -> None:
         limits = self.array.limits if isinstance(self.array, Manifold) else ()
@@ -148,6 +160,11 @@ class Scenario:
     def draws(self) -> int:
         """How many sets of noise powers and of imperfections there are."""
         return max(getattr(law, "draws", 1) for law in (self.noise_power, self.imperfections))
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether both the sources and the noise are."""
+        return self.signal == self.noise_law == "gaussian"
 
     @property
     def directions(self) -> np.ndarray:
@@ -206,7 +223,11 @@ class Scenario:
         else:
             steered = self._steering(draw, angles.reshape(-1, *angles.shape[2:]))
             steered = steered.reshape(-1, *angles.shape[:2]).swapaxes(0, 1)
-        return times_square_root(steered, self.source_covariance(draw))
+        if self.signal == "gaussian":
+            return times_square_root(steered, self.source_covariance(draw))
+        # A triangular root leaves the first source pure, and any that is coherent with it.
+        root = times_square_root(np.eye(self.num_sources), self.source_covariance(draw))
+        return steered @ np.linalg.qr(root, mode="r").conj().T
 
     def _steering(self, draw: int, angles: np.ndarray) -> np.ndarray:
         """Of the array as it really is."""
@@ -231,7 +252,8 @@ class Scenario:
         """A copy with one parameter of a sweep set.
 
         ``separation`` spaces the sources' first angles evenly from the first source's, or
-        is the least separation of random ones.
+        is the least separation of random ones. ``first_angle`` turns all the sources alike, until
+        the first is there.
         ``noise_ratio`` stretches the noise powers linearly to that ratio of largest to least;
         equal ones become a ramp. ``correlation`` is that between every two sources.
         ``noise_correlation`` scales the scenario's own coefficients so that the largest has that
@@ -249,6 +271,10 @@ class Scenario:
             angles[:, 0] = angles[0, 0] + positive_number(parameter, value) * np.arange(len(angles))
             if self.num_sources == 1:
                 raise ValueError("a separation needs two sources or more; add one to the angles")
+            return dataclasses.replace(self, angles=angles.reshape(self.angles.shape))
+        if parameter == "first_angle":
+            angles = self.fixed_angles().reshape(self.num_sources, -1).copy()
+            angles[:, 0] += finite_numbers(parameter, value) - angles[0, 0]
             return dataclasses.replace(self, angles=angles.reshape(self.angles.shape))
         if parameter == "noise_correlation" and self.noise_correlation is not None:
             eye = np.eye(self.array.num_sensors)

@@ -1,5 +1,6 @@
 """Scenario files: TOML that describes a sweep."""
 
+import copy
 import importlib.util
 import os
 import re
@@ -16,9 +17,11 @@ from jaxdoa.files.positions import read_positions
 from jaxdoa.files.responses import load_manifold
 from jaxdoa.files.text import parse_number, read_text
 from jaxdoa.montecarlo.angles import RandomAngles
-from jaxdoa.montecarlo.design import OPTIONS, Design
+from jaxdoa.montecarlo.design import Design
 from jaxdoa.montecarlo.imperfections import KINDS, Imperfections
+from jaxdoa.montecarlo.published import Figure, Published, checked_published
 from jaxdoa.montecarlo.scenario import PARAMETERS, RandomNoise, Scenario
+from jaxdoa.montecarlo.swept_methods import OPTIONS
 
 FORMAT_VERSION = 1
 
@@ -32,17 +35,20 @@ _SCENARIO = (
     "elevation",
     "imperfections",
     "noise_correlation",
+    "signal",
+    "noise_law",
 )
+_SENSORS = ("array", "positions", "manifold")
 _DEFAULTS = {"trials": 1000, "seed": 0, "bound": "stochastic", "precision": "complex64"}
 _KEYS = (
     "format_version",
-    "array",
-    "positions",
-    "manifold",
+    *_SENSORS,
     *_SCENARIO,
+    "scenarios",
     "methods",
     *_DEFAULTS,
     "sweep",
+    "published",
 )
 _WHOLE = (
     "format_version",
@@ -53,9 +59,9 @@ _WHOLE = (
     "draws",
     "max_iterations",
 )
-_VERBATIM = ("name", "function", "positions", "manifold")
-_FLAGS = ("correlated", "unknown_gains", "equal_powers")
-_FLAGS_OR_MATRICES = ("noise_model", "noise_covariance")
+_VERBATIM = ("name", "function", "positions", "manifold", "source", "knows")
+_FLAGS = ("correlated", "unknown_gains", "equal_powers", "pooled")
+_FLAGS_OR_MATRICES = ("noise_model", "noise_covariance", "count_sources")
 
 
 def load_sweep(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -66,19 +72,28 @@ def load_sweep(path: str | os.PathLike[str]) -> dict[str, Any]:
     Args:
         path: The TOML file.
 
+    Returns:
+        A dict of those keywords, which have been checked.
+
     >>> load_sweep("examples/sweep.toml")["over"]
     'num_snapshots'
     """
+    return read_scenario_file(path)[0]
+
+
+def read_scenario_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Published | None]:
+    """As `load_sweep`; and the published figures, if the file has any."""
     file = Path(path)
     text = read_text(file, limit=2**20, legacy="ascii")
     try:
-        arguments = _arguments(_tidied(_parsed(text)), file.parent)
+        arguments = _arguments(content := _parsed(text), file.parent)
         Design(**arguments)
+        published = _published(_tidied(content).get("published"), len(arguments["values"]))
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
     except RecursionError:
         raise ValueError(f"{file} is nested too deeply; no setting needs that") from None
-    return arguments
+    return arguments, published
 
 
 def _parsed(text: str) -> dict[str, Any]:
@@ -114,10 +129,14 @@ def _parsed(text: str) -> dict[str, Any]:
         raise ValueError(f"this is not TOML: {error}") from None
 
 
+def _tidied_key(name: str) -> str:
+    return re.sub("[- ]", "_", name.strip().lower())
+
+
 def _tidied(value: Any, key: str = "") -> Any:
     """Lower the case of keys and words, and read numbers that were typed as text."""
     if isinstance(value, dict):
-        keys = [re.sub("[- ]", "_", name.strip().lower()) for name in value]
+        keys = list(map(_tidied_key, value))
         for name in keys:
             if keys.count(name) > 1:
                 raise ValueError(f"{name} is given twice; keep one")
@@ -154,19 +173,64 @@ def _check_keys(table: Any, allowed: Collection[str], place: str) -> dict[str, A
     return table
 
 
-def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _arguments(typed: dict[str, Any], folder: Path) -> dict[str, Any]:
+    content = _tidied(typed)
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise ValueError(
             f"format_version is {content['format_version']!r}, but this jaxdoa reads "
             f"{FORMAT_VERSION}; upgrade it"
         )
     _check_keys(content, _KEYS, "the file")
-    swept = _check_keys(content.get("sweep", {}), PARAMETERS, "[sweep]")
-    if len(swept) != 1:
-        raise ValueError(f"[sweep] needs a list of values for one of {', '.join(PARAMETERS)}")
+    if "scenarios" in content:
+        over, values = _labels(typed)
+        scenario: Any = _scenarios(content, folder)
+    else:
+        swept = _check_keys(content.get("sweep", {}), PARAMETERS, "[sweep]")
+        if len(swept) != 1:
+            raise ValueError(f"[sweep] needs a list of values for one of {', '.join(PARAMETERS)}")
+        ((over, values),), scenario = swept.items(), _scenario(content, folder)
+    return {
+        "scenario": scenario,
+        "over": over,
+        "values": values if isinstance(values, list) else [values],
+        "methods": _methods(content.get("methods", ["phase2"]), folder),
+        **{key: content.get(key, default) for key, default in _DEFAULTS.items()},
+    }
+
+
+def _labels(typed: dict[str, Any]) -> tuple[str, Any]:
+    """The label of a list of scenarios and its values, which are the user's text and stay so."""
+    swept = next((table for key, table in typed.items() if _tidied_key(key) == "sweep"), None)
+    if not isinstance(swept, dict) or len(swept) != 1:
+        raise ValueError("beside scenarios, [sweep] needs one label, with a value for each of them")
+    ((label, values),) = swept.items()
+    values = values if isinstance(values, list) else [values]
+    numbers = [parse_number(x.strip()) if isinstance(x, str) else x for x in values]
+    if any(isinstance(x, str) and "\ufffd" in x for x in (label, *values)):
+        raise ValueError("[sweep] has letters in an unknown encoding; save the file as UTF-8")
+    return label, numbers if all(isinstance(x, (int, float)) for x in numbers) else values
+
+
+def _scenarios(content: dict[str, Any], folder: Path) -> list[Scenario]:
+    """Each table replaces some of the file's own settings."""
+    if not isinstance(tables := content["scenarios"], list):
+        raise ValueError("scenarios must be a list of tables, with one for each value")
+    scenarios = []
+    for number, table in enumerate(tables, 1):
+        own = _check_keys(table, (*_SENSORS, *_SCENARIO), f"scenario {number}")
+        replaced = _SENSORS if own.keys() & _SENSORS else ()
+        shared = {key: value for key, value in content.items() if key not in replaced}
+        try:
+            scenarios.append(_scenario(shared | own, folder))
+        except ValueError as error:
+            raise ValueError(f"scenario {number}: {error}") from None
+    return scenarios
+
+
+def _scenario(content: dict[str, Any], folder: Path) -> Scenario:
     if "angles" not in content:
         raise ValueError("angles is missing; give the sources' angles in degrees")
-    settings = {key: content[key] for key in _SCENARIO if key in content}
+    settings = {key: copy.copy(content[key]) for key in _SCENARIO if key in content}
     if isinstance(law := settings["angles"], dict):
         _check_keys(law, ("num_sources", "limits", "min_separation", "period"), "angles")
         settings["angles"] = RandomAngles(law.pop("num_sources", None), **law)
@@ -178,18 +242,21 @@ def _arguments(content: dict[str, Any], folder: Path) -> dict[str, Any]:
         settings["imperfections"] = Imperfections(
             **_check_keys(settings["imperfections"], keys, "imperfections")
         )
-    ((over, values),) = swept.items()
-    return {
-        "scenario": Scenario(_array(content, folder), **settings),
-        "over": over,
-        "values": values if isinstance(values, list) else [values],
-        "methods": _methods(content.get("methods", ["phase2"]), folder),
-        **{key: content.get(key, default) for key, default in _DEFAULTS.items()},
-    }
+    return Scenario(_array(content, folder), **settings)
+
+
+def _published(table: Any, num_values: int) -> Published | None:
+    if table is None:
+        return None
+    table = dict(_check_keys(table, Published._fields, "[published]"))
+    listed = table.get("figures", [])
+    entries = listed if isinstance(listed, list) else [listed]
+    table["figures"] = [_check_keys(x, Figure._fields, "an entry of figures") for x in entries]
+    return checked_published(table, num_values)
 
 
 def _array(content: dict[str, Any], folder: Path) -> Sensors:
-    if sum(key in content for key in ("array", "positions", "manifold")) != 1:
+    if sum(key in content for key in _SENSORS) != 1:
         raise ValueError('give either array, such as "ula:8:0.5", or positions, or a manifold')
     if "manifold" in content:
         return load_manifold(folder / str(content["manifold"]))

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdoa.checks import whole_number
+from jaxdoa.checks import checked_key, whole_number
 from jaxdoa.linalg.small import trials_first, trials_last
 from jaxdoa.linalg.square_roots import low_rank_cholesky
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.montecarlo.scenario import Scenario, check_scenario, times_square_root
-from jaxdoa.montecarlo.snapshots import random_snapshots
+from jaxdoa.montecarlo.snapshots import random_snapshots, snapshots_by_law
 from jaxdoa.montecarlo.wishart import Wishart, random_covariances
 from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.runtime.devices import own_transfers
@@ -25,7 +25,7 @@ from jaxdoa.shapes import Shaped
 def simulate_snapshots(
     key: Array, scenario: Scenario, trials: int, *, draw: int = 0, dtype: Any = jnp.complex64
 ) -> Shaped[Array, "trials M N"]:
-    """Random snapshots of a scenario, with Gaussian waveforms and Gaussian noise.
+    """Random snapshots of a scenario, by the laws of its signals and its noise.
 
     Args:
         key: A JAX random key.
@@ -34,12 +34,17 @@ def simulate_snapshots(
         draw: Which draw of the noise powers and the imperfections, if they are random.
         dtype: complex64; or complex128, which needs ``jax_enable_x64``.
 
+    Returns:
+        Complex baseband ``(trials, M, N)``.
+
     >>> import jax, jaxdoa
     >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
     >>> simulate_snapshots(jax.random.key(0), scenario, trials=1).shape
     (1, 8, 500)
     """
-    mixing = _colouring(check_scenario(scenario), _checked_draw(draw)).astype(_checked_dtype(dtype))
+    mixing = colouring(check_scenario(scenario), _checked_draw(draw), _checked_dtype(dtype))
+    if not scenario.is_gaussian:
+        return drawn_by_law(key, scenario, trials, mixing, as_covariances=False)
     return random_snapshots(
         key, mixing, scenario.num_snapshots, (whole_number("trials", trials, 1),)
     )
@@ -49,10 +54,10 @@ def simulate_snapshots(
 def simulate_covariance(
     key: Array, scenario: Scenario, trials: int, *, draw: int = 0, dtype: Any = jnp.complex64
 ) -> Shaped[Array, "trials M M"]:
-    """Sample covariances, drawn from their Wishart law without snapshots.
+    """Sample covariances, distributed as `sample_covariance` of `simulate_snapshots`.
 
-    They are distributed as `sample_covariance` of `simulate_snapshots`, at a cost that does not
-    grow with N.
+    Those of a Gaussian scenario come from their Wishart law, at a cost that does not grow with N.
+    Any other's come from snapshots, which are drawn a few trials at a time.
 
     Args:
         key: A JAX random key.
@@ -61,13 +66,27 @@ def simulate_covariance(
         draw: Which draw of the noise powers and the imperfections, if they are random.
         dtype: complex64; or complex128, which needs ``jax_enable_x64``.
 
+    Returns:
+        Hermitian matrices ``(trials, M, M)``.
+
     >>> import jax, jaxdoa
     >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
     >>> simulate_covariance(jax.random.key(0), scenario, trials=100).shape
     (100, 8, 8)
     """
-    law = covariance_law(check_scenario(scenario), _checked_draw(draw), _checked_dtype(dtype))
-    return random_covariances(key, *law, (whole_number("trials", trials, 1),))
+    given = check_scenario(scenario), _checked_draw(draw), _checked_dtype(dtype)
+    if not scenario.is_gaussian:
+        return drawn_by_law(key, scenario, trials, colouring(*given), as_covariances=True)
+    return random_covariances(key, *covariance_law(*given), (whole_number("trials", trials, 1),))
+
+
+def drawn_by_law(
+    key: Array, scenario: Scenario, trials: int, mixing: np.ndarray, as_covariances: bool
+) -> Array:
+    """`snapshots_by_law` of so many trials, from a user's key."""
+    seed = jax.random.bits(checked_key(key), (2,), np.uint32)  # Any kind of key gives these.
+    places = np.arange(whole_number("trials", trials, 1), dtype=np.uint32)
+    return snapshots_by_law(seed, places, scenario, mixing, as_covariances)
 
 
 def _checked_draw(draw: Any) -> int:
@@ -88,9 +107,18 @@ def _checked_dtype(dtype: Any) -> np.dtype:
     return canonical
 
 
+def colouring(
+    scenario: Scenario, draw: int, dtype: Any, angles: np.ndarray | None = None
+) -> np.ndarray:
+    """``[A P^1/2, Q^1/2]``, which mixes L + M white waveforms; or each trial's, at ``angles``."""
+    if angles is None:
+        return _colouring(scenario, draw).astype(dtype)
+    roots = np.tile(_noise_root(scenario, draw), (len(angles), 1, 1))
+    return np.concatenate([scenario.mixing(draw, angles), roots], -1).astype(dtype)
+
+
 @functools.lru_cache(maxsize=16)  # It takes longer than drawing a few trials.
 def _colouring(scenario: Scenario, draw: int) -> np.ndarray:
-    """``[A P^1/2, Q^1/2]``, which turns L + M white waveforms into snapshots."""
     return np.hstack([scenario.mixing(draw), _noise_root(scenario, draw)])
 
 
@@ -118,11 +146,15 @@ class Mixtures(NamedTuple):
     noise: Any  # (M,): the diagonal of ``Q^1/2``; or else zeros
     num_snapshots: Any  # (B,)
 
-    def on_host(self) -> Wishart:
-        """Their law, in NumPy."""
-        footprint, batch = Footprint(len(self.noise) ** 2), self.signal.shape[:1]
-        roots = map_trials(_cholesky_factors, self.noise, self.signal, batch, footprint)
-        return Wishart(np.asarray(roots), self.num_snapshots)
+    def on_host(self, padding: int | None = None) -> Wishart:
+        """Their law, in NumPy; by the program for a ``padding`` of so many sensors, if given."""
+        size = len(self.noise)
+        spare = 0, (padding or size) - size
+        noise = np.pad(self.noise, spare, constant_values=1)
+        signal = np.pad(self.signal, ((0, 0), spare, (0, 0)))
+        given = noise, signal, signal.shape[:1], Footprint(len(noise) ** 2)
+        roots = np.asarray(map_trials(_cholesky_factors, *given))
+        return Wishart(roots[:, :size, :size], self.num_snapshots)
 
     def in_a_stage(self) -> Wishart:
         """Their law, as part of the program that draws from it."""
@@ -132,11 +164,11 @@ class Mixtures(NamedTuple):
 
 def mixtures_at(scenario: Scenario, draw: int, dtype: Any, angles: np.ndarray) -> Mixtures:
     """For a batch of trials' ``angles``."""
-    signal = scenario.mixing(draw, angles).astype(dtype)
-    noise = np.sqrt(scenario.noise(draw)).astype(signal.real.dtype)
-    if scenario.noise_correlation is not None:
-        roots = np.tile(_noise_root(scenario, draw).astype(dtype), (len(signal), 1, 1))
-        signal, noise = np.concatenate([signal, roots], -1), 0 * noise
+    noise = np.sqrt(scenario.noise(draw)).astype(np.finfo(dtype).dtype)
+    if scenario.noise_correlation is None:
+        signal = scenario.mixing(draw, angles).astype(dtype)
+    else:
+        signal, noise = colouring(scenario, draw, dtype, angles), 0 * noise
     return Mixtures(signal, noise, np.full(len(signal), scenario.num_snapshots, np.float32))
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from jaxdoa.arrays.manifold import Manifold
 from jaxdoa.matching import CIRCLE, LINE, SPHERE, Metric, errors_once_matched
 from jaxdoa.montecarlo.scenario import Scenario
+from jaxdoa.montecarlo.swept_methods import Outcome
 from jaxdoa.shapes import Angles, Shaped
 from jaxdoa.status import Status
 
-_NORMAL_QUANTILE = 1.959964  # For 95% intervals.
+NORMAL_QUANTILE = 1.959964  # For 95% intervals.
 _COUNTED = (Status.OK, Status.UNRESOLVED, Status.NOT_CONVERGED, Status.INVALID_INPUT)
 _WRONG_DEGREES = 8.0  # The error that the status ok promises to make rare.
 # Checkpoints store these in this order, and then each error's sum.
@@ -27,12 +28,14 @@ _SUMS = (
     *(status.name for status in _COUNTED),
 )
 # The last sums of a tally. A checkpoint keeps each under its own key, which an older one may lack.
-NAMED_SUMS = ("rms", "wrong")
-_ATTRIBUTES = ("wrong_ok", "mean_rms")  # Of a row, beside the fields of its tuple.
+COUNTS = ("count_right", "count_high", "count_low")
+NAMED_SUMS = ("rms", "wrong", *COUNTS)
+_ATTRIBUTES = ("wrong_ok", "mean_rms", *COUNTS)  # Of a row, beside the fields of its tuple.
+TIMING_COLUMNS = ("batched_us", "alone_us", "iterations", "not_converged", "compile_s")
 
 
 class _Fields(NamedTuple):
-    value: float
+    value: Any
     method: str
     trials: int
     rmse: float
@@ -75,6 +78,14 @@ class Row(_Fields):
     Rare outliers weigh less in it than in ``rmse``. Like ``wrong_ok``, it is not in the tuple.
     """
 
+    count_right: float = np.nan
+    """The share of the trials whose sources were counted right; NaN if the method does not count.
+
+    This and the next two are not in the tuple either. An invalid trial is in none of them.
+    """
+    count_high: float = np.nan
+    count_low: float = np.nan
+
     def _replace(self, /, **changes: Any) -> "Row":  # type: ignore[override]
         attributes = {name: changes.pop(name, getattr(self, name)) for name in _ATTRIBUTES}
         return make_row(super()._replace(**changes)._asdict() | attributes)
@@ -102,6 +113,9 @@ def angle_errors(scenario: Scenario, angles: Angles) -> Shaped[np.ndarray, "... 
         scenario: It gives the true angles, and the kind of array.
         angles: The estimates, with any batch axes.
 
+    Returns:
+        Degrees ``(..., L)``, in the order of the scenario's sources.
+
     >>> import jaxdoa
     >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
     >>> angle_errors(scenario, [7.0, -3.5]).tolist()
@@ -110,15 +124,22 @@ def angle_errors(scenario: Scenario, angles: Angles) -> Shaped[np.ndarray, "... 
     return np.linalg.norm(_error_vectors(scenario, angles, scenario.fixed_angles()), axis=-1)
 
 
-def count_sums(scenario: Scenario) -> int:
+def count_sums(most_angles: int) -> int:
     """The length of a `tally`."""
-    return len(_SUMS) + math.prod(scenario.angles.shape) + len(NAMED_SUMS)
+    return len(_SUMS) + most_angles + len(NAMED_SUMS)
 
 
-def tally(
-    scenario: Scenario, truth: np.ndarray, angles: Any, status: Any, iterations: Any
-) -> np.ndarray:
+def tally(scenario: Scenario, truth: np.ndarray, outcome: Outcome, most_angles: int) -> np.ndarray:
     """Sums over a block of trials, which add up over blocks. Each may have its own ``truth``."""
+    angles, status, iterations, found = outcome
+    counted = [np.nan] * len(COUNTS)
+    if found is not None:
+        true = scenario.num_sources
+        counted = [x.sum() for x in (found == true, found > true, (found >= 0) & (found < true))]
+    if angles is None:
+        sums = dict.fromkeys(_SUMS, np.nan) | {"trials": len(status), "iterations": 0}
+        sums |= {kind.name: float(np.sum(status == kind.value)) for kind in _COUNTED}
+        return np.array([*sums.values(), *[np.nan] * (most_angles + 2), *counted], float)
     # Trials last, as NumPy sums slowly over a short last axis.
     errors = np.ascontiguousarray(np.moveaxis(_error_vectors(scenario, angles, truth), 0, -1))
     is_finite = np.isfinite(errors).all((0, 1))
@@ -134,14 +155,14 @@ def tally(
     counts = [np.count_nonzero(status == kind.value) for kind in _COUNTED]
     others = [is_resolved.sum(), np.sum(iterations, dtype=float)]
     wrong = np.count_nonzero(is_ok & (squares > _WRONG_DEGREES**2).any(0))
-    named = np.sqrt(square).sum(), wrong
-    return np.array(
-        [len(status), *moments, *others, *counts, *errors.sum(-1).ravel(), *named], float
-    )
+    named, each = (np.sqrt(square).sum(), wrong, *counted), errors.sum(-1).ravel()
+    spare = [0] * (most_angles - len(each))
+    return np.array([len(status), *moments, *others, *counts, *each, *spare, *named], float)
 
 
-def summarize(scenario: Scenario, value: float, method: str, sums: np.ndarray, bound: float) -> Row:
+def summarize(scenario: Scenario, value: Any, method: str, sums: np.ndarray, bound: float) -> Row:
     """The figures for tallies ``(draws, count_sums)``."""
+    sums = sums[: scenario.draws]
     by_draw = dict(zip(_SUMS, sums.T, strict=False))
     by_draw |= zip(NAMED_SUMS, sums.T[-len(NAMED_SUMS) :], strict=True)
     whole = {name: column.sum() for name, column in by_draw.items()}
@@ -159,8 +180,8 @@ def summarize(scenario: Scenario, value: float, method: str, sums: np.ndarray, b
         method,
         int(whole["trials"]),
         float(rmse),
-        float(np.maximum(rmse - _NORMAL_QUANTILE * spread, 0)),
-        float(rmse + _NORMAL_QUANTILE * spread),
+        float(np.maximum(rmse - NORMAL_QUANTILE * spread, 0)),
+        float(rmse + NORMAL_QUANTILE * spread),
         float(rmse_ok.mean()) if len(rmse_ok) else np.nan,
         float(np.sqrt((mean_errors**2).sum() / scenario.num_sources)),
         float(whole["resolved"] / whole["trials"]),
@@ -172,6 +193,7 @@ def summarize(scenario: Scenario, value: float, method: str, sums: np.ndarray, b
         bound,
     )
     row.wrong_ok, row.mean_rms = float(wrong_ok), float(mean_rms)
+    vars(row).update({name: float(whole[name] / whole["trials"]) for name in COUNTS})
     return row
 
 

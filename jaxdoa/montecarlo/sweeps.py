@@ -14,12 +14,14 @@ from tqdm import tqdm
 
 from jaxdoa.checks import whole_number
 from jaxdoa.montecarlo import results
-from jaxdoa.montecarlo.design import Design, named_methods
+from jaxdoa.montecarlo.design import Design
 from jaxdoa.montecarlo.engine import empty_sums, run_blocks
 from jaxdoa.montecarlo.fingerprints import fingerprints
 from jaxdoa.montecarlo.results import SweepResult
 from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.statistics import summarize
+from jaxdoa.montecarlo.sweep_bounds import sweep_bounds
+from jaxdoa.montecarlo.swept_methods import named_methods
 from jaxdoa.runtime.processes import from_all_processes
 
 _SECONDS_BETWEEN_CHECKPOINTS = 1.0
@@ -27,9 +29,9 @@ _FINISHED, _REFUSED = -1, -2
 
 
 def sweep(
-    scenario: Scenario,
+    scenario: Scenario | Sequence[Scenario],
     over: str,
-    values: Sequence[float],
+    values: Sequence[float] | Sequence[str],
     methods: Any = ("phase2",),
     trials: int = 1000,
     seed: int = 0,
@@ -40,22 +42,27 @@ def sweep(
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> SweepResult:
-    """Measure methods on the same trials, at each value of one parameter.
+    """Measure methods on the same trials, at each value of one parameter or in each scenario.
 
     The trials are shared among all cores or devices, in every process of a `jax.distributed` job.
 
     Args:
-        scenario: What is simulated.
-        over: ``"snr"``, ``"num_snapshots"``, ``"separation"``, ``"noise_ratio"``,
-            ``"correlation"``, ``"noise_correlation"``, or the size of one of `Imperfections`; see
-            `Scenario.at`.
-        values: Its values.
+        scenario: What is simulated; or a list with a scenario for each value.
+        over: ``"snr"``, ``"num_snapshots"``, ``"separation"``, ``"first_angle"``,
+            ``"noise_ratio"``, ``"correlation"``, ``"noise_correlation"``, or the size of one of
+            `Imperfections`; see `Scenario.at`. Beside a list, it is any label.
+        values: Its values. Beside a list, they are numbers or names that label the scenarios.
         methods: A list of method names and functions; or a dict from your own names to method
             names, to dicts of `estimate`'s options, or to functions. A function is called as
             ``function(cov, array, num_sources)`` on a batch, outside `jit`, and returns angles
-            or something with ``angles`` and perhaps ``status`` and ``iterations``. It also gets
-            ``num_snapshots`` and ``elevation``, if its signature has them. The option
-            ``noise_covariance=True`` gives a built-in method the scenario's own.
+            or something with ``angles`` and perhaps ``status``, ``iterations`` and a count in
+            ``num_sources``; or just one integer count for each trial. It gets snapshots if its
+            first parameter is called ``snapshots``, and ``num_snapshots`` and ``elevation`` if its
+            signature has them. A built-in method has three further options.
+            ``noise_covariance=True`` gives it the scenario's own. ``covariance="tyler"`` or
+            ``"huber"`` gives it a `robust_covariance`. ``count_sources=True``, or a
+            ``noise_model`` to count with, also counts the sources; its angles are still those for
+            the true number.
         trials: For each value, and for each draw of random noise.
         seed: With ``trials``, this alone decides the random numbers.
         bound: The model of `crb` that is reported; or a dict of its ``model``,
@@ -66,6 +73,9 @@ def sweep(
         chunk_size: About how many trials each device takes at a time, in whole blocks of up to
             1000. It sets the memory, and not the result.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `SweepResult`, with a `Row` of figures for each value and method.
 
     >>> import jaxdoa
     >>> scenario = jaxdoa.Scenario(jaxdoa.ula(8), [-3, 6])
@@ -91,7 +101,7 @@ def sweep(
         """What a function changes as it runs, such as a count of its calls, is no parameter."""
         return dict(sorted(at_start.items() & fingerprints(design).items()))
 
-    total, saved_at = design.trials * scenario.draws * len(design.values), time.monotonic()
+    total, saved_at = design.trials * design.draws_before[-1], time.monotonic()
     running = run_blocks(design, sums, done, chunk_size)
     # The first chunk compiles, and the bar should neither stand still nor count that time.
     begun = list(itertools.islice(running, 1))
@@ -111,7 +121,7 @@ def sweep(
     rows = [
         summarize(point, value, name, tallies, least)
         for point, value, least, by_method in zip(
-            design.points, design.values, design.bounds(), sums, strict=True
+            design.points, design.values, sweep_bounds(design), sums, strict=True
         )
         for name, tallies in zip(design.methods, by_method, strict=True)
     ]
@@ -130,7 +140,7 @@ def _resume(folder: Path | None, design: Design, digests: dict[str, str], sums: 
         done, refusal = _REFUSED, error
     if done is None:
         # A user's function can change without its source changing, so it is always run again.
-        is_reusable = len(design.plans) == len(design.methods) and jax.process_count() == 1
+        is_reusable = not design.functions and jax.process_count() == 1
         done = _FINISHED if is_reusable else 0
     leaders = from_all_processes(np.append(sums, done))[0]
     if leaders[-1] == _REFUSED:

@@ -1,30 +1,39 @@
 """Time methods side by side on the same trials, as the paper's Table I does."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxdoa.estimator import estimate
 from jaxdoa.montecarlo.angles import RandomAngles
-from jaxdoa.montecarlo.design import Design, Method, called_for, named_methods, options_at
+from jaxdoa.montecarlo.design import Design
 from jaxdoa.montecarlo.scenario import Scenario
-from jaxdoa.montecarlo.simulation import covariance_law
+from jaxdoa.montecarlo.simulation import colouring, covariance_law, drawn_by_law
+from jaxdoa.montecarlo.swept_methods import (
+    SAMPLE,
+    BuiltIn,
+    Outcome,
+    called_for,
+    checked_built_in,
+    named_methods,
+    takes_snapshots,
+)
 from jaxdoa.montecarlo.wishart import random_covariances
+from jaxdoa.robust import robust_covariance
 from jaxdoa.runtime.platforms import explaining_memory, rehearsal
 from jaxdoa.status import Status
 from jaxdoa.timing import time_call
 
+_HELD_SAMPLES = 2**24  # Of snapshots: 128 MB in complex64.
 _TRIALS_ALONE = 20  # Enough to average over trials' numbers of iterations.
 
 
 def time_methods(
-    scenario: Scenario,
+    scenario: Scenario | Sequence[Scenario],
     over: str,
-    values: Sequence[float],
+    values: Sequence[float] | Sequence[str],
     methods: Any = ("phase2",),
     trials: int = 1000,
     seed: int = 0,
@@ -34,8 +43,10 @@ def time_methods(
 ) -> list[dict[str, Any]]:
     """From covariances on the device to angles, for built-in methods and your own alike.
 
+    A method that needs snapshots is timed from those, on as many trials as fit in 128 MB.
+
     Args:
-        scenario: What is simulated.
+        scenario: What is simulated, or a list, as for `sweep`.
         over: The parameter that varies, as for `sweep`.
         values: Its values.
         methods: Names and functions, as for `sweep`.
@@ -60,9 +71,8 @@ def time_methods(
     design = Design(scenario, over, values, named, trials, seed, "stochastic", precision)
     rows, remark = [], {"rehearsal": rehearsal()} if rehearsal() else {}
     with jax.enable_x64(precision == "complex128"), explaining_memory():
-        batches = [_batch(point, design.trials, design.seed, precision) for point in design.points]
-        for name, method in tqdm(named.items(), unit=" methods", disable=not progress):
-            own = list(map(functools.partial(_measured, method), design.points, batches))
+        for name in tqdm(named, unit=" methods", disable=not progress):
+            own = [_measured(design, name, point) for point in design.points]
             rows += [
                 {over: value, "method": name, **row, "compile_s": own[0]["compile_s"], **remark}
                 for value, row in zip(design.values, own, strict=True)
@@ -70,24 +80,45 @@ def time_methods(
     return rows
 
 
-def _batch(scenario: Scenario, trials: int, seed: int, precision: str) -> jax.Array:
+def _batch(design: Design, scenario: Scenario, of_snapshots: bool) -> jax.Array:
+    """Covariances, or as many trials' snapshots as are worth holding, from each draw in turn."""
+    trials, samples = design.trials, scenario.array.num_sensors * scenario.num_snapshots
+    trials = min(trials, max(1, _HELD_SAMPLES // samples)) if of_snapshots else trials
     draws = range(min(scenario.draws, trials))
     count, drawn = -(-trials // len(draws)), []
     for draw in draws:
-        key, angles = jax.random.key((seed + draw) % 2**32), None
+        key, angles = jax.random.key((design.seed + draw) % 2**32), None
         if isinstance(scenario.angles, RandomAngles):
             key, other = jax.random.split(key)
             angles = scenario.angles.draw(other, count)
-        law = covariance_law(scenario, draw, precision, angles)
-        drawn.append(random_covariances(key, *law, (count,)))
+        given = scenario, draw, design.precision, angles
+        if of_snapshots or not scenario.is_gaussian:
+            drawn.append(drawn_by_law(key, scenario, count, colouring(*given), not of_snapshots))
+        else:
+            drawn.append(random_covariances(key, *covariance_law(*given), (count,)))
     return jax.device_put(np.stack(drawn, axis=1).reshape(-1, *drawn[0].shape[1:])[:trials])
 
 
-def _measured(method: Method, scenario: Scenario, batch: jax.Array) -> dict[str, Any]:
-    function: Any = method
-    if not callable(method):  # The first draw's noise stands for all.
-        function = functools.partial(estimate, **options_at(method, scenario, 0))
-    call = called_for(function, scenario)
+def _as_a_function(method: BuiltIn, scenario: Scenario) -> Callable[[Any], Outcome]:
+    known = method.noise_at(scenario, 0), scenario.num_snapshots  # One draw's noise stands for all.
+    if method.covariance == SAMPLE:
+        return lambda cov: method.outcome(cov, *known)
+    return lambda snapshots: method.outcome(robust_covariance(snapshots, method.covariance), *known)
+
+
+def _measured(design: Design, name: str, scenario: Scenario) -> dict[str, Any]:
+    method = design.methods[name]
+    if callable(method):
+        call, batch = (
+            called_for(method, scenario),
+            _batch(design, scenario, takes_snapshots(method)),
+        )
+    else:  # With no padding: a time is that of the array itself.
+        own = checked_built_in(name, method, scenario, np.dtype(design.precision), None)
+        call, batch = (
+            _as_a_function(own, scenario),
+            _batch(design, scenario, own.covariance != SAMPLE),
+        )
     batched, result = time_call(call, batch, seconds=0.05)
     few = np.asarray(batch[:_TRIALS_ALONE])
     # A user's function is promised a batch, on the device.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdoa.linalg.fusion import fusion_barrier
 from jaxdoa.linalg.target import Footprint
 from jaxdoa.runtime.batching.trials import map_trials
 from jaxdoa.runtime.devices import device_for, is_on_host
@@ -42,20 +43,22 @@ class WholeBatch(NamedTuple):
 class SomeTrials(NamedTuple):
     """As `WholeBatch`, for the trials at these places in it. It must hold under 2³² numbers."""
 
-    places: Array  # (B,)
-    trials: Array
+    places: Any  # (B,)
+    trials: Any
+    size: Any = None  # The first so many rows and columns get the numbers of a draw of that size.
 
     def normal(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-        """See `WholeBatch`."""
-        within = np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
-        return normal_at(key, lax.broadcast(self.places, shape) * within.size + within, dtype)
+        """See `WholeBatch`. The shape is square."""
+        size = shape[1] if self.size is None else self.size
+        rows, columns = np.indices(shape, np.uint32)[..., None]
+        starts = lax.broadcast(self.places, shape) * (size * size)
+        return normal_at(key, starts + (rows * size + columns), dtype)
 
     def uniform_pair(self, key: Array, size: int, dtype: Any) -> Array:
         """See `WholeBatch`."""
         rows = jnp.stack([self.places, self.places + self.trials])[:, None]
-        return _uniform_at(
-            key, rows * size + np.arange(size, dtype=np.uint32)[None, :, None], dtype
-        )
+        starts = rows * (size if self.size is None else self.size)
+        return uniform_at(key, starts + np.arange(size, dtype=np.uint32)[None, :, None], dtype)
 
 
 def bits_for_chunks(key: Array, count: int, dtype: np.dtype) -> Array | None:
@@ -82,17 +85,37 @@ def normal_at(key: Array, places: Array, real: np.dtype) -> Array:
     """The entries at these places of a flattened ``jax.random.normal``."""
     low = np.nextafter(real.type(-1), real.type(0))
     return np.sqrt(real.type(2)) * lax.erf_inv(
-        jnp.maximum(low, _uniform_at(key, places, real) * (1 - low) + low)
+        jnp.maximum(low, uniform_at(key, places, real) * (1 - low) + low)
     )
 
 
-def _uniform_at(key: Array, places: Array, real: Any) -> Array:
+def uniform_at(key: Array, places: Array, real: Any) -> Array:
+    """The same of ``jax.random.uniform``."""
     first, second = _threefry(jax.random.key_data(key), places)
     bits = first ^ second
     if real == np.float64:
         bits = first.astype(np.uint64) << 32 | second.astype(np.uint64)
     mantissa = bits >> (8 * bits.itemsize - np.finfo(real).nmant)
     return lax.bitcast_convert_type(mantissa | np.ones((), real).view(bits.dtype), real) - 1
+
+
+def gamma(source: WholeBatch | SomeTrials, key: Array, shape: Array) -> Array:
+    """Marsaglia and Tsang's (2000) method for shapes of 1 or more, on whole arrays at once.
+
+    `jax.random.gamma` loops over the elements on a CPU, and takes longer than phase 1.
+    """
+    scale = shape - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, own = jax.random.split(state[0])
+        uniform = fusion_barrier(source.uniform_pair(own, len(shape), shape.dtype))
+        normal = fusion_barrier(lax.erf_inv(2 * uniform[0] - 1) * 2**0.5)
+        excess = normal * lax.rsqrt(9 * scale)
+        series = 3 * jnp.log1p(excess) - excess * (3 + excess * (3 + excess))
+        is_taken = (state[1] == 0) & (jnp.log(uniform[1]) < normal**2 / 2 + scale * series)
+        return key, jnp.where(is_taken, scale * (1 + excess) ** 3, state[1])
+
+    return lax.while_loop(lambda s: (s[1] == 0).any(), attempt, (key, jnp.zeros_like(shape)))[1]
 
 
 def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:

@@ -22,11 +22,13 @@ from jaxdoa.linalg.small import (
     unpack_hermitian,
 )
 from jaxdoa.linalg.target import Footprint
+from jaxdoa.montecarlo.padding import with_dead_sensors
 from jaxdoa.montecarlo.variates import (
     GENERATOR,
     SomeTrials,
     WholeBatch,
     bits_for_chunks,
+    gamma,
     is_reproduced,
     key_from,
     places_in,
@@ -64,12 +66,13 @@ def draw_wishart(key: Array, law: Wishart, batch: tuple[int, ...]) -> Array:
     return map_trials(_coloured, shared, (own, drawn), batch, _footprint(law))
 
 
-def draw_block(place: np.ndarray, law: Wishart, trials: int) -> Array:
-    """`draw_wishart` on a CPU, from the `block_key` of a place."""
-    size = trials * law.root.shape[-1] ** 2
-    if is_reproduced(current_settings(), np.finfo(law.root.dtype).dtype) and size < 2**32:
-        return _in_chunks(place, law, (trials,))
-    return draw_wishart(block_key(place), law, (trials,))
+def draw_block(place: np.ndarray, law: Wishart, trials: int, padding: int | None) -> np.ndarray:
+    """`draw_wishart` from the `block_key` of a place; with dead sensors up to a ``padding``."""
+    size, real = law.root.shape[-1], np.finfo(law.root.dtype).dtype
+    if not is_reproduced(current_settings(), real) or trials * size**2 >= 2**32:
+        return with_dead_sensors(draw_wishart(block_key(place), law, (trials,)), padding)
+    law = law._replace(root=with_dead_sensors(law.root, padding))
+    return np.asarray(_in_chunks(place, law, (trials,), padding and np.uint32(size)))
 
 
 def block_key(place: Any) -> Array:
@@ -79,6 +82,16 @@ def block_key(place: Any) -> Array:
     """
     key = jax.random.key(place[0], impl=GENERATOR)
     return jax.random.fold_in(jax.random.fold_in(key, place[1]), place[2])
+
+
+def key_of(seed: Array) -> Array:
+    """From a key's data, or from a block's place."""
+    return key_from(seed) if len(seed) == 2 else block_key(seed)
+
+
+def snapshots_key(seed: Array) -> Array:
+    """The next after those of the covariances and the angles."""
+    return jax.random.split(key_of(seed), 4)[3]
 
 
 @jax.jit
@@ -95,17 +108,18 @@ def _footprint(law: Wishart) -> Footprint:
     return Footprint(law.root.shape[-1] ** 2)
 
 
-def _in_chunks(seed: Any, law: Wishart, batch: tuple[int, ...]) -> Array:
-    """``seed`` is a key's data, or a block's place."""
+def _in_chunks(seed: Any, law: Wishart, batch: tuple[int, ...], live: Any = None) -> Array:
+    """``seed`` is as for `key_of`. Only the first ``live`` sensors have any power."""
     trials, (shared, own) = np.uint32(math.prod(batch)), _shared_and_own(law)
     places = places_in(batch, seed)
-    return map_trials(_some_wisharts, (seed, trials, shared), (places, own), batch, _footprint(law))
+    given = (seed, trials, live, shared), (places, own)
+    return map_trials(_some_wisharts, *given, batch, _footprint(law))
 
 
 def _some_wisharts(given: tuple[Any, ...], trials: tuple[Any, ...]) -> Array:
-    (seed, count, shared), (places, own) = given, trials
-    key, law = key_from(seed) if len(seed) == 2 else block_key(seed), shared or own
-    drawn = _variates(SomeTrials(places, count), len(places), key, len(law.root), law)
+    (seed, count, live, shared), (places, own) = given, trials
+    source, law = SomeTrials(places, count, live), shared or own
+    drawn = _variates(source, len(places), key_of(seed), len(law.root), law)
     return _coloured(shared, (own, drawn))
 
 
@@ -124,7 +138,7 @@ def _variates(
     # The sampler would never accept a draw for a shape that is not finite.
     shapes = jnp.where((freedom > 1) & (freedom < jnp.inf), freedom, 1)
     normals = source.normal(normal_key, (size, size), freedom.dtype)
-    return normals, _gamma(source, gamma_key, jnp.broadcast_to(shapes, (size, width)))
+    return normals, gamma(source, gamma_key, jnp.broadcast_to(shapes, (size, width)))
 
 
 def _coloured(shared: Wishart | None, trials: tuple[Any, tuple[Array, Array]]) -> Array:
@@ -154,22 +168,3 @@ def _coloured(shared: Wishart | None, trials: tuple[Any, tuple[Array, Array]]) -
         coloured = matmul(law.root, lax.complex(*factor))
         real, imag = coloured.real, coloured.imag
     return unpack_hermitian(packed_gram(real, imag) / freedom[None, :1])
-
-
-def _gamma(source: WholeBatch | SomeTrials, key: Array, shape: Array) -> Array:
-    """Marsaglia and Tsang's (2000) method for shapes of 1 or more, on whole arrays at once.
-
-    `jax.random.gamma` loops over the elements on a CPU, and takes longer than phase 1.
-    """
-    scale = shape - 1 / 3
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, own = jax.random.split(state[0])
-        uniform = fusion_barrier(source.uniform_pair(own, len(shape), shape.dtype))
-        normal = fusion_barrier(lax.erf_inv(2 * uniform[0] - 1) * 2**0.5)
-        excess = normal * lax.rsqrt(9 * scale)
-        series = 3 * jnp.log1p(excess) - excess * (3 + excess * (3 + excess))
-        is_taken = (state[1] == 0) & (jnp.log(uniform[1]) < normal**2 / 2 + scale * series)
-        return key, jnp.where(is_taken, scale * (1 + excess) ** 3, state[1])
-
-    return lax.while_loop(lambda s: (s[1] == 0).any(), attempt, (key, jnp.zeros_like(shape)))[1]

@@ -21,6 +21,9 @@ def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
         figure: A Matplotlib figure.
         path: Such as ``"rmse.png"`` or ``"rmse.pdf"``.
 
+    Returns:
+        Nothing.
+
     >>> save_figure(Figure(), "empty.png")
     """
     content = io.BytesIO()

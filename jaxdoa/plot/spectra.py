@@ -30,6 +30,9 @@ def plot_spectrum(found: Bearings, title: str = "", compass: bool = False) -> Fi
         title: Text above the figure.
         compass: Draw bearings, clockwise from north, in place of azimuths.
 
+    Returns:
+        A new Matplotlib figure.
+
     >>> import jaxdoa
     >>> found = jaxdoa.estimate_recording("capture.npy", "ula:8", 2)
     >>> plot_spectrum(found).axes[0].get_xlabel()
@@ -58,6 +61,9 @@ def plot_sky(found: Bearings, title: str = "", compass: bool = False) -> Figure:
         found: A result of `estimate_recording`, of a search in two angles.
         title: Text above the figure.
         compass: Draw bearings, clockwise from north, in place of azimuths.
+
+    Returns:
+        A new Matplotlib figure.
 
     >>> import jaxdoa
     >>> options = {"positions": "microphones.csv", "channels": [1, 2, 3, 4]}
@@ -91,6 +97,9 @@ def plot_spectra(
         sector: ``(low, high)`` degrees to search, or one such pair for each of two angles.
         elevation: A known elevation in degrees, which leaves only the azimuth.
         title: Text above the figure.
+
+    Returns:
+        A new Matplotlib figure.
 
     >>> import jaxdoa, numpy as np
     >>> array = jaxdoa.ula(8)

@@ -25,6 +25,9 @@ def plot_bearings(found: Bearings, title: str = "", compass: bool = False) -> Fi
         title: Text above the figure.
         compass: Draw bearings, clockwise from north, in place of azimuths.
 
+    Returns:
+        A new Matplotlib figure.
+
     >>> import jaxdoa
     >>> found = jaxdoa.estimate_recording("capture.npy", "ula:8", 2, window="100samples")
     >>> plot_bearings(found).axes[0].get_xlabel()

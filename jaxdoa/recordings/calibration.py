@@ -42,6 +42,9 @@ def calibrate_recording(
         elevation: Its elevation, which is 0 unless given.
         **options: Those of `estimate_recording` that say how to read the capture.
 
+    Returns:
+        A complex gain for each sensor.
+
     >>> calibrate_recording("beacon.npz", "uca:5:0.3", bearing=120).shape
     (5,)
     """

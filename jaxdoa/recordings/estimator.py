@@ -50,6 +50,9 @@ def estimate_recording(
         search: ``"grid"``; or for complex samples at a ULA, ``"root"`` or ``"esprit"``.
         **options: The fields of `Options`.
 
+    Returns:
+        `Bearings`: the angles with their errors and statuses, for each window if there are any.
+
     >>> import jaxdoa, numpy as np
     >>> np.round(estimate_recording("capture.npy", "ula:8:0.5", num_sources=2).angles).tolist()
     [-20.0, 35.0]
@@ -87,6 +90,9 @@ def stream_bearings(
         method: As for `estimate_recording`.
         search: As for `estimate`.
         **options: Those of `estimate_recording`, but for ``extract``. ``window`` is needed.
+
+    Returns:
+        An iterator of `Bearings`, which ends with the input.
 
     >>> with open("walk.wav", "rb") as pipe:
     ...     windows = stream_bearings(pipe, None, 2, positions="microphones.csv", window=0.25)

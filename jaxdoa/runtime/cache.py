@@ -56,6 +56,9 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
         path: The folder: by default ``$JAXDOA_CACHE_DIR``, or ``jaxdoa`` in the user's cache
             folder. It holds code, so it is used only if no one else can write to it.
 
+    Returns:
+        Nothing.
+
     >>> enable_cache()  # doctest: +SKIP
     """
     global _store
@@ -78,6 +81,9 @@ def disable_cache() -> None:
     """Neither read compiled programs from disk nor keep them there, as ``JAXDOA_CACHE_DIR=off``.
 
     JAX's own cache is turned off too, if it is in jaxdoa's folder.
+
+    Returns:
+        Nothing.
 
     >>> disable_cache()  # doctest: +SKIP
     """

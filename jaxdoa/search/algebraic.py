@@ -58,7 +58,8 @@ def search_roots(mesh: Mesh, subspace: Subspace) -> tuple[Array, Array]:
     spacing = _spacing(frozen[0])
     sums = _lag_sums(*frozen)
     middle = jnp.full_like(sums[:1], 1 + _LOADING * epsilon(sums))
-    roots = polynomial_roots(jnp.concatenate([sums[::-1], middle, sums.conj()]), mirrored=True)
+    coefficients = jnp.concatenate([sums[::-1], middle, sums.conj()])
+    roots = polynomial_roots(coefficients, mirrored=True, num_sought=mesh.less_spare(len(sums)))
 
     sines = _nearest_alias(mesh, jnp.angle(roots) / (TURN * spacing), spacing)
     offsets = jnp.log(jnp.maximum(abs2(roots), _LEAST_SQUARED_ROOT)) / (2 * TURN * spacing)
@@ -140,10 +141,12 @@ def _lag_sums(response: Response, subspace: Subspace) -> Array:
 
 
 def _spacing(response: Response) -> Array:
-    """That of the ULA which fits the positions best."""
-    positions = sensors_of(response)[0]
-    index = jnp.arange(len(positions), dtype=positions.dtype) - (len(positions) - 1) / 2
-    return (index * positions[:, 0]).sum() / (index * index).sum()
+    """That of the ULA which fits the positions best. Repeats of the last are padding."""
+    places = sensors_of(response)[0][:, 0]
+    size = (places != places[-1]).sum(dtype=places.dtype) + 1
+    index = jnp.arange(len(places), dtype=places.dtype)
+    index = jnp.where(index < size, index - (size - 1) / 2, 0)
+    return (index * places).sum() / (index * index).sum()
 
 
 def _nearest_alias(mesh: Mesh, sines: Array, spacing: Array) -> Array:
@@ -207,7 +210,7 @@ def _judge(mesh: Mesh, subspace: Subspace, sines: Array) -> tuple[Array, Array]:
     local = null.expand(chart, lax.stop_gradient(sines[None]))
 
     def within_noise(most: float) -> Array:
-        rise = noise_allowance(local.null_value, null.noise_dimension, most)
+        rise = noise_allowance(local.null_value, mesh.less_spare(null.noise_dimension), most)
         return jnp.minimum(jnp.sqrt(2 * rise / local.gauss_newton[0, 0]), _MAX_REACH * mesh.step)
 
     margin = within_noise(STRICT_RISE)

@@ -37,7 +37,7 @@ class _Progress(NamedTuple):
 
 
 def search_grid(
-    space: Space, mesh: Mesh, spectrum: Spectrum, count: int, sidelobe: float | None
+    space: Space, mesh: Mesh, spectrum: Spectrum, count: int, sidelobe: Array | float | None
 ) -> tuple[Array, Array]:
     """Points ``(K, L, B)`` and statuses. A minimum is a sidelobe unless it is deeper than that.
 

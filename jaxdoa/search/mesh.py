@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxdoa.arrays.steering import STEPS_IN_A_BEAM
 from jaxdoa.linalg.fusion import barrier_on_cpu, fusion_barrier, repeat
 from jaxdoa.linalg.small import first_minimum, indices
 from jaxdoa.search.charts import Box, Chart, Disc, Line, Ring, Sphere, is_arc, separation
-from jaxdoa.search.plan import DENSITY, Extent, Space
+from jaxdoa.search.plan import DENSITY, Extent, Padding, Space
 
 _COARSEST_BEAMWIDTHS = 0.75  # In a wider cell, a whole main lobe can lie between two points.
 _BLOCK_ELEMENTS = 2**20  # Bounds the memory of sampling a large grid.
@@ -39,6 +39,11 @@ class Mesh(NamedTuple):
     step: Array  # The scale below which the spectrum is close to a parabola.
     aperture: Array
     cell: Array  # The widest gap between the grid's points.
+    padding: Padding | None = None
+
+    def less_spare(self, dimension: int) -> Any:
+        """A dimension that counts every sensor, without those that are padding."""
+        return dimension if self.padding is None else dimension - self.padding.num_spare
 
     @property
     def points(self) -> Array:
@@ -52,7 +57,9 @@ class Mesh(NamedTuple):
 
     @property
     def is_searched(self) -> Array | None:
-        """``(G,)``, where some points lie behind a flat array or outside a disc."""
+        """``(G,)``, where some points are padding, lie behind a flat array or outside a disc."""
+        if self.padding is not None:
+            return np.arange(len(self.axes[0]), dtype=np.int32) < self.padding.num_points
         if isinstance(self.chart, Sphere):
             return self.chart.height(self.directions) >= -_ROUNDING
         if isinstance(self.chart, Disc):
@@ -86,7 +93,8 @@ def build_mesh(space: Space, response: Response, extent: Extent, real: np.dtype)
     aperture = jnp.ptp(positions) if positions.shape[1] == 1 else _width(positions)
     step = 1 / (DENSITY[len(axes)] * jnp.maximum(aperture, _LEAST_APERTURE[space.chart]))
     chart, is_closed = _chart_of(space, extent, ends, positions, aperture)
-    return Mesh(chart, response, tuple(axes), tuple(is_closed[: len(axes)]), step, aperture, cell)
+    closed = tuple(is_closed[: len(axes)])
+    return Mesh(chart, response, tuple(axes), closed, step, aperture, cell, extent.padding)
 
 
 def _grid_axes(
@@ -94,7 +102,13 @@ def _grid_axes(
 ) -> tuple[list[Array], list[Array], list[tuple[Array, Array]]]:
     """Each axis's points, its widest cell, and its limits."""
     ends = [(low, high) for low, high in lax.stop_gradient(extent.limits).astype(real)]
-    if extent.axes is None:
+    if extent.padding is not None:
+        (low, high), count = ends[0], extent.padding.num_points.astype(real)
+        cells = [(high - low) / count]
+        axes = [
+            low + cells[0] * (jnp.minimum(np.arange(space.counts[0], dtype=real), count - 1) + 0.5)
+        ]
+    elif extent.axes is None:
         spans = [(real.type(-1), real.type(1))] * 2 if space.chart == "disc" else ends
         cells = [(high - low) / n for (low, high), n in zip(spans, space.counts, strict=False)]
         # Points sit in the middle of their cells, so that none is repeated at a pole or a seam.

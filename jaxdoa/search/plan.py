@@ -38,12 +38,20 @@ class Space(NamedTuple):
     is_unknown: bool  # Whether only their values can tell if the array is flat, or a ULA.
 
 
+class Padding(NamedTuple):
+    """What is real, of a line that shares the program of a longer one."""
+
+    num_points: Any  # Of the grid. The rest repeat the last.
+    num_spare: Any  # Dead sensors at the end, at the place of the last live one.
+
+
 class Extent(NamedTuple):
     """The part of a search that is data."""
 
     limits: Any  # (K, 2) in the chart's coordinates; a ring's second row is its elevation
     normal: Any  # (3,), the side of a flat array that is searched; a box's axes that go round
     axes: Grid | None  # The user's grid.
+    padding: Padding | None = None
 
 
 class Search(NamedTuple):

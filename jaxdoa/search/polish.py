@@ -155,7 +155,9 @@ def polish(mesh: Mesh, spectrum: Spectrum, starts: Array, runs: Array) -> Minima
         floor = jnp.maximum(local.null_value - gain, 0)
         # The expansion is from before the last step, which has taken some of that gain.
         taken = total(diagonal(local.gauss_newton)) * tolerance**2
-        stops_short = gain > noise_allowance(floor, spectrum.noise_dimension) + taken
+        stops_short = (
+            gain > noise_allowance(floor, mesh.less_spare(spectrum.noise_dimension)) + taken
+        )
         stops_short |= _gain_past_horizon(local) > _MAX_GAIN_PAST_HORIZON
         is_cut_off = mesh.chart.is_on_rim(moved) & stops_short
         null_value = jnp.where(is_cut_off, local.null_value, floor)

@@ -36,7 +36,7 @@ _EXACT_ALIAS = 1e-4  # Turns of mismatch, which no data could show.
 _FAR_BEAMWIDTHS, _FAR_RADIANS = 0.5, 0.1  # An alias nearer than both is the same answer.
 
 
-def sidelobe_level(subspace: Subspace) -> float:
+def sidelobe_level(subspace: Subspace) -> Array | float:
     """The null spectrum's value above which a minimum is a sidelobe. Far from a source it is 1.
 
     A random subspace holds a share Beta(L, M - L) of a steering vector, and gets this deep in about
@@ -44,6 +44,14 @@ def sidelobe_level(subspace: Subspace) -> float:
     for many it would admit a merged pair's sidelobes; hence the limits.
     """
     size, count, _ = subspace.basis.shape
+    levels = [_sidelobe_level(max(live, count + 1), count) for live in range(size + 1)]
+    if min(levels) == max(levels):
+        return levels[0]
+    weights = subspace.weights  # Dead sensors do not count.
+    return jnp.asarray(levels, weights.dtype)[(weights > 0).sum(0, np.int32, keepdims=True)]
+
+
+def _sidelobe_level(size: int, count: int) -> float:
     quantile = count + 4.3 * math.sqrt(count) + 6  # A fit to that quantile of Gamma(L).
     null_value = math.exp(-quantile / (size - (count + 1) / 2)) * size / (size - count)
     return min(max(null_value, _SIDELOBE_LIMITS[0]), _SIDELOBE_LIMITS[1])
@@ -82,7 +90,7 @@ def merge(
         is_skirt = (on_rim[:, None] | on_rim[None]) & _is_grating_lobe(mismatch, reach)
         replaces = ((mismatch < SAME_PHASE * phase_tolerance(key)) | is_skirt) & precedes
         values = minima.null_value
-        allowed = values + noise_allowance(values, noise_dimension, LOOSE_RISE)
+        allowed = values + noise_allowance(values, mesh.less_spare(noise_dimension), LOOSE_RISE)
         fits_too = (values[None] <= allowed[:, None]) | (mismatch < _EXACT_ALIAS) | ~is_skirt
         is_far = distance > jnp.minimum(_FAR_BEAMWIDTHS / mesh.aperture, _FAR_RADIANS) ** 2
         is_alias = minima.has_alias[None] | (is_far & fits_too)
@@ -111,7 +119,7 @@ def _phase_differences(direction: Array, positions: Array) -> Array:
     return largest(abs(turns - whole[None] * jnp.round(turns)))
 
 
-def verdict(shortlist: Minima, sidelobe: float | None) -> tuple[Array, Array]:
+def verdict(shortlist: Minima, sidelobe: Array | float | None) -> tuple[Array, Array]:
     """The L points and each trial's status. The best point stands in for any missing peak."""
     points, null_value, is_peak = shortlist.points, shortlist.null_value, shortlist.is_peak
     worst = largest(null_value[:-1])
@@ -120,7 +128,7 @@ def verdict(shortlist: Minima, sidelobe: float | None) -> tuple[Array, Array]:
         sidelobe = math.inf
     else:
         far_shallower = _MIDDLING_NULL + _FAR_DEEPER * smallest(null_value[:-1])
-        is_resolved &= worst < jnp.minimum(sidelobe, far_shallower)
+        is_resolved &= (worst[None] < jnp.minimum(sidelobe, far_shallower[None]))[0]
     as_good = jnp.minimum(_RIVAL_RATIO * worst + epsilon(worst), _RIVAL_NULL)
     has_rival = is_peak[-1] & (null_value[-1] < as_good)
     status = jnp.where(is_resolved, Status.OK, Status.UNRESOLVED)

@@ -31,6 +31,7 @@ class CoarrayMusic(Method):
 
     name = "coarray"
     is_consistent = True
+    can_be_padded = False
 
     def run(self, plan: Plan, covariance: Array) -> tuple[Peaks, Fit]:
         """See `Method`."""

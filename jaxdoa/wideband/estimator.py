@@ -88,6 +88,9 @@ def estimate_wideband(
         sector: As for `estimate`.
         elevation: As for `estimate`.
 
+    Returns:
+        A `WidebandResult`, with the angles and a status for each trial.
+
     >>> import numpy as np
     >>> sound = np.random.default_rng(0).normal(size=16_000)
     >>> samples = np.stack([np.roll(sound, -m) for m in range(4)])  # A sample between each.

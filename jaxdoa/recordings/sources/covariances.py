@@ -42,6 +42,9 @@ def load_covariance(
         conjugate: Conjugate after that, for data whose steering is ``exp(-2πj p·u)``.
         sensor_axis: In a stack, the axis of the rows. The columns' is the next.
 
+    Returns:
+        A NumPy array ``(..., M, M)``.
+
     >>> import numpy as np
     >>> np.save("covariance.npy", np.eye(8, dtype=complex))
     >>> load_covariance("covariance.npy", channels=[0, 1, 2]).shape

@@ -130,6 +130,9 @@ def load_recording(
         time_axis: Of a cube, with ``sensor_axis``. Its other axes are a batch of recordings,
             which are read one after another.
 
+    Returns:
+        A `Recording`, from which the samples can be read.
+
     >>> recording = load_recording("room.wav", 4, channels=[1, 2, 3, 4])
     >>> recording.sample_rate, recording.read(0, 100).shape
     (16000.0, (4, 100))
