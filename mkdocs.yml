@@ -16,6 +16,7 @@ nav:
   - Estimating:
       - conventions.md
       - methods.md
+      - noise.md
       - arrays.md
       - troubleshooting.md
   - Recordings:
@@ -23,6 +24,7 @@ nav:
       - tracking.md
       - files.md
   - Experiments:
+      - figures.md
       - sweeps.md
       - own-method.md
       - gradients.md
@@ -42,7 +44,7 @@ nav:
       - reference/jaxdoa.experiments.md
       - reference/jaxdoa.plot.md
   - About:
-      - paper.md
+      - evidence.md
       - performance.md
       - contributing.md
       - bibliography.md

@@ -10,6 +10,7 @@ from jaxdoa.timing import describe_device
 # Each is imported only if it is chosen, since some need libraries of their own.
 SECTIONS = {
     "startup": "startup:run",
+    "sizes": "startup:sizes",
     "throughput": "throughput:run",
     "rivals": "comparison:rivals",
     "batches": "comparison:batches",
@@ -18,6 +19,7 @@ SECTIONS = {
     "maximum": "maximum:run",
     "blocks": "noise:blocks",
     "assumptions": "noise:assumptions",
+    "tails": "noise:tails",
     "machines": "noise:machines",
     "trust": "trust:run",
     "rooms": "rooms:run",

@@ -1,5 +1,6 @@
 """What knowing the noise gains: its form, equal powers, and a recording of it in a room."""
 
+import dataclasses
 import importlib.util
 import itertools
 import tempfile
@@ -16,6 +17,7 @@ from bench import rooms
 from bench.maximum import SPARSE
 from bench.measure import print_table
 from bench.waveforms import distortion_ratio
+from jaxdoa.montecarlo.paper import EXAMPLE_1
 from tests import reference
 
 TRIALS, SCENES, ROOMS = 1000, 10_000, 100
@@ -84,6 +86,19 @@ def assumptions() -> None:
             yield [*scene, "sources over 10 dB", *errors(*scene, source_db=10), ""]
 
     print_table(["sources", "dB", "unequal", *ASSUMPTIONS, "the network"], rows())
+
+
+def tails() -> None:
+    """Phase 2's RMSE in degrees in Example 1 at 10 dB, from each kind of covariance."""
+    methods = {kind: {"covariance": kind} for kind in ("sample", "huber", "tyler")}
+
+    def rows() -> Iterator[list[Any]]:
+        for law in ("gaussian", "student:2.5", "outliers:0.05:10"):
+            scenario = dataclasses.replace(EXAMPLE_1, noise_law=law)
+            result = jaxdoa.sweep(scenario, "snr", [10], methods, SCENES, progress=False)
+            yield [law, *(row.rmse for row in result.rows)]
+
+    print_table(["noise", *methods], rows())
 
 
 def _in_a_room(scene: rooms.Scene, decibels: float, seconds: float, **options: Any) -> list[float]:

@@ -93,6 +93,6 @@ def processes(folder: Path) -> Iterator[tuple[str, Process]]:
     soundfile.write(sound, samples.T / abs(samples).max(), _RATE)
     np.savetxt(positions, microphones.positions)
     command = ["-m", "jaxdoa", "estimate", "--positions", str(positions), "--sources", "2"]
-    yield "`jaxdoa estimate` on four microphones", Process([*command, str(sound)])
+    yield "`jaxdoa estimate` on four simulated microphones", Process([*command, str(sound)])
     live = [*command, "-", "--json-lines", "--window", "0.25"]
     yield "the same as a stream, to its first line", Process(live, sound)

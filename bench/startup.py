@@ -1,5 +1,7 @@
 """Time from pressing enter, in new processes. `against` compares it with another commit's."""
 
+import itertools
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,12 +16,19 @@ from bench.measure import print_table
 from bench.processes import Process, processes
 
 _ROUNDS = 3
+_LINES = range(4, 13), range(10, 25)
 _WIDE = """
 import warnings, numpy as np, jaxdoa
 warnings.simplefilter("ignore")
 array = jaxdoa.SensorArray(np.random.default_rng(0).uniform(0, {width}, (96, 2)))
 jaxdoa.estimate(jaxdoa.Scenario(array, [[40, 30]]).covariance(), array, 1).angles.tolist()
 print(next(int(x.split()[1]) for x in open("/proc/self/status") if "VmHWM" in x) / 1000)
+"""
+_SIZES = """
+import numpy as np, jaxdoa
+sizes = {sizes}
+lines = [jaxdoa.Scenario(jaxdoa.ula(m), [-10, 15], noise_power=np.linspace(1, 9, m)) for m in sizes]
+jaxdoa.sweep(lines, "sensors", sizes, {methods}, progress=False)
 """
 
 
@@ -32,6 +41,19 @@ def run() -> None:
         rows = ([x, float(subprocess.check_output(command))] for x, command in commands.items())
         print()
         print_table(["96 sensors: wavelengths across", "the process's peak memory, MB"], rows)
+
+
+def sizes() -> None:
+    """Seconds for a sweep over lines of many sizes, and over the longest alone, with no cache."""
+    settings = os.environ | {"JAXDOA_CACHE_DIR": "off"}
+
+    def rows() -> Iterator[list[Any]]:
+        for methods, every in itertools.product((["phase2"], ["music", "phase2", "ml"]), _LINES):
+            codes = (_SIZES.format(sizes=x, methods=methods) for x in (every, every[-1:]))
+            both, alone = (Process(["-c", code]).seconds(settings) for code in codes)
+            yield [", ".join(methods), f"{every[0]} to {every[-1]}", both, alone, both / alone]
+
+    print_table(["methods", "sensors", "all sizes, s", "the longest, s", "ratio"], rows())
 
 
 def _rows(folder: Path) -> Iterator[list[Any]]:

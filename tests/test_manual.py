@@ -44,7 +44,9 @@ def users_folder(among_samples, monkeypatch):
 def test_python_examples(code, users_folder, capsys):
     exec(re.sub(r"trials=\d+", "trials=2", code), {})
     printed = capsys.readouterr().out
-    assert printed and "nan" not in printed
+    figures = re.findall(r'"(\w+\.png)"', code)
+    assert (printed or figures) and "nan" not in printed
+    assert all(Path(name).stat().st_size for name in figures)
 
 
 @pytest.mark.slow

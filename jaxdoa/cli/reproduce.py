@@ -83,8 +83,8 @@ def _run_benchmarks(out: Path, trials: int | None) -> None:
     print(
         f"All our methods lose in: {', '.join(lost) or 'none'}.\n"
         f"Root-MUSIC differs from its published figure in: {', '.join(differing) or 'none'}.\n"
-        "Every method is told the number of sources. A verdict allows for chance in our trials, "
-        "and in theirs where their number is known.\n"
+        "We win or lose where their figure, which has an error of its own, is outside our "
+        "interval. Root-MUSIC's check also allows for how few their trials were.\n"
         f"Saved in {printable(out)}. To add a method, copy a scenario file from there, and run "
         "jaxdoa sweep on it."
     )

@@ -1,4 +1,8 @@
-"""Cut a text file into rows of cells, and tell its header from its title and its data."""
+"""Cut a text file into rows of cells, and tell its header from its title and its data.
+
+A comment is the header, as NumPy writes one, if it has a cell for each column and the first columns
+of data have bare, known names. A row of units may follow it.
+"""
 
 import csv
 import re

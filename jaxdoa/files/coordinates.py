@@ -1,4 +1,8 @@
-"""The columns of a table that say where the sensors are."""
+"""The columns of a table that say where the sensors are.
+
+If a table has both lengths and degrees, the lengths are used, unless they have no unit and
+contradict the degrees. Lengths that look like degrees get a warning.
+"""
 
 import itertools
 import re

@@ -1,4 +1,10 @@
-"""Titles and comments. Only a line that is wholly of a stated form sets a unit."""
+"""Titles and comments. Only a line that is wholly of a stated form sets a unit.
+
+The forms are what is measured and its unit, as in "Positions in mm" or "phases: rad"; the unit of
+everything, as in "units: mm" or "[mm]"; and either, after a model's name or before the origin, as
+in "UMA-16 array geometry (mm)". A heading's own unit comes first, and two lines that disagree are
+refused.
+"""
 
 import itertools
 import re

@@ -1,4 +1,12 @@
-"""Standard errors of any angles, and a status that knows the number of snapshots."""
+"""Standard errors of any angles, and a status that knows the number of snapshots.
+
+The misfit is the residual's χ² over the value that chance exceeds one time in ten. Real data never
+fits the model, so a small misfit widens the errors and vetoes nothing. A fit is poor only if the
+sensors' phases are about 19 degrees RMS from the fitted waves', beyond what noise explains; unequal
+gains and further uncorrelated sources do not count towards that. The weakest source must improve
+the fit by more than noise would in one trial of a thousand, and a rival is a direction over 6
+degrees away.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,8 @@
-"""How many sources there are, in noise of any form."""
+"""How many sources there are, in noise of any form.
+
+Canonical correlations between two halves of the array bound each count's likelihood. A count is
+fitted only if its bound lets it win, and only until it has won, so clear cases take a few steps.
+"""
 
 import functools
 import math

@@ -1,4 +1,9 @@
-"""The best of several descents: a few for every trial, and more for those whose fit is in doubt."""
+"""The best of several descents: a few for every trial, and more for those whose fit is in doubt.
+
+Every trial starts from phase 3, from a beamformer's peaks, and from those peaks split in two. If
+one more source would still improve its fit, it gets up to 21 further starts, in which each source
+in turn moves to its best place on the whole grid.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,12 @@
-"""The dominant eigenpairs of Hermitian matrices, and the derivative of their span."""
+"""The dominant eigenpairs of Hermitian matrices, and the derivative of their span.
+
+For up to 40 sensors and 16 sources, a Hermitian A is packed into the one real array ``Re A + Im A``
+and made tridiagonal by Householder reflections. Bisection gives the top eigenvalues, and inverse
+iteration their vectors. Larger arrays with few sources use subspace iteration. Each trial's
+residual and gap are checked, and one that fails is redone by the platform's `eigh`, which also
+serves all other sizes and single trials. On a TPU such a trial iterates further instead, and is
+unresolved if it fails again.
+"""
 
 import functools
 from collections.abc import Callable

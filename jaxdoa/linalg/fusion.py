@@ -3,6 +3,9 @@
 On a CPU each distinct kernel takes about 10 ms to compile, however little it does, and on a GPU
 each is a launch. So the kernels are few and large, and loops that a CPU keeps are unrolled for
 an accelerator.
+
+A barrier stops the CPU's compiler from copying a cheap operation into everything that uses its
+result, which would repeat that work in every term of an unrolled sum. Accelerators get no barriers.
 """
 
 import functools

@@ -2,6 +2,9 @@
 
 A user's function is more than its source: it has the arguments of a `functools.partial`, defaults,
 the variables around it, and perhaps an object. Equal values have equal digests in any process.
+
+Other arguments in a partial make another sweep. Any other change, in those values, a `Manifold`'s
+arrays or JAX's random settings, starts an unfinished sweep again.
 """
 
 import contextlib

@@ -36,16 +36,15 @@ class Published(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """One of the sweep's methods, beside one published figure or none."""
+    """One of the sweep's methods, beside a published figure; or beside the bound, if there is none."""
 
     value: Any  # None for all the values together.
     method: str
     ours: float
     low: float
     high: float
-    bound: float
-    published: str
-    theirs: float | None
+    beside: str
+    figure: float
     verdict: str
 
 
@@ -79,12 +78,15 @@ def comparisons(result: SweepResult, published: Published) -> Iterator[Compariso
         mean, margin, their_margin = _mean_and_margins(rows, published)
         ours = [_shown(x, published) for x in (mean, max(mean - margin, 0), mean + margin)]
         bound = float(np.mean([row.bound**2 for row in rows]))
-        bound = math.nan if published.measure == "mean_rms" else _shown(bound, published)
-        start: Any = None if published.pooled else rows[0].value, rows[0].method, *ours, bound
+        start: Any = None if published.pooled else rows[0].value, rows[0].method, *ours
         checks = [figure for figure in published.figures if figure.name == rows[0].method]
         if not checks + rivals:
-            yield Comparison._make((*start, "", None, ""))
-        reach = math.hypot(margin, their_margin)
+            bound = (
+                math.sqrt(bound) if published.measure == "mean_rms" else _shown(bound, published)
+            )
+            yield Comparison._make((*start, "bound", bound, ""))
+        # Our scatter tells of theirs only where the method is the same.
+        reach = math.hypot(margin, their_margin) if checks else margin
         low, high = (_shown(x, published) for x in (max(mean - reach, 0), mean + reach))
         for name, value in checks or rivals:
             verdict = "we lose" if value < low else "we win" if value > high else "level"
@@ -114,7 +116,7 @@ def _shown(mean: Any, published: Published) -> float:
 
 
 def knowledge(method: dict[str, Any]) -> str:
-    """What a method of a result's design is told of the scenes, besides the number of sources."""
+    """What a method of a result's design is told of the scenes."""
     if "function" in method:
         return "whatever its function assumes"
     name, model = method.get("method", "phase2"), method.get("noise_model", "unequal")
@@ -129,4 +131,4 @@ def knowledge(method: dict[str, Any]) -> str:
         "that the noise is equal": is_equal and not is_told,
         "which sensors share noise": model not in ("equal", "unequal"),
     }
-    return ", ".join(fact for fact, holds in facts.items() if holds) or "nothing more"
+    return ", ".join(["the number of sources", *(fact for fact, holds in facts.items() if holds)])

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from jaxdoa.checks import one_of
 from jaxdoa.files.output import printable
@@ -50,6 +50,13 @@ _OTHERS = {"iterations": "Mean iterations", "compile_s": "Time to compile (s)"}
 _MARKERS, _DASHES = "v<s>D^oP", ("-", "-.", ":")
 _NOT_OK = "some trials not ok"
 _CURVE = "jaxdoa-curve"  # Marks our lines, so that a later study's can differ from them.
+
+
+class _PlainNumbers(LogFormatter):
+    """0.06 and not 6e-02, at the ticks that Matplotlib would label."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
 
 
 class _Study(NamedTuple):
@@ -197,7 +204,8 @@ def _label_axes(axes: Axes, study: _Study, column: str) -> None:
     values = [row["value"] for row in study.rows]
     if column in _LOGARITHMIC and any(0 < row[column] < np.inf for row in study.rows):
         axes.set_yscale("log")
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.yaxis.set_major_formatter(_PlainNumbers())
+        axes.yaxis.set_minor_formatter(_PlainNumbers())
     elif column in _SHARES and column != "wrong_ok":
         axes.set_ylim(-0.03, 1.03)
     if study.over == "num_snapshots" and not isinstance(values[0], str):

@@ -1,4 +1,10 @@
-"""Compiled programs: made in the background, and kept in memory and on disk."""
+"""Compiled programs: made in the background, and kept in memory and on disk.
+
+An entry is keyed on jaxdoa's code as the process imported it, the versions of Python, JAX and
+NumPy, ``XLA_FLAGS``, the processor, and every setting of `jax.config` that could change a program.
+Once a module of jaxdoa has been reloaded, old code is mixed with new, so nothing more is kept on
+disk.
+"""
 
 import contextlib
 import functools

@@ -1,4 +1,9 @@
-"""Null spectra, whose minima are the sources: on a grid, and to second order at single points."""
+"""Null spectra, whose minima are the sources: on a grid, and to second order at single points.
+
+A grid is sampled by one real matrix product, which on a ULA is a short Fourier series. A point is
+expanded from its steering vector's residual outside the signal subspace, since subtracting two
+nearly equal powers would lose the digits of a deep null.
+"""
 
 import functools
 import math

@@ -3,6 +3,13 @@
 They differ only in whether the noise is whitened or subtracted. That is data, so they share their
 programs. Each step is written with the noise projector Π, as a sum of small terms. The textbook
 form, ``diag(R - B Bᴴ)``, is the same number but cancels to nothing in complex64 at high SNR.
+
+The equations are those of S. Alibani's public MATLAB scripts. Both start from ``q_m = 1 /
+[R⁻¹]_mm``. IMLSE takes the top L eigenpairs (U, Λ) of ``Q^-1/2 R Q^-1/2``, has ``B = Q^1/2 U (Λ -
+I)^1/2``, and lowers ``ln det Q + tr(Q⁻¹R) + L - Σ(λ - ln λ)``. ILSSE takes those of ``R - Q``, has
+``B = U Λ^1/2``, and lowers ``‖R - Q‖² - Σλ²``. Unlike the scripts, these keep powers from going
+negative, have a cap, and stop on the powers' relative change, so that the data's scale does not
+matter.
 """
 
 import functools

@@ -205,15 +205,15 @@ def test_a_copy_of_a_benchmark_pools_a_users_method_beside_the_published_figure(
         "import numpy as np\n"
         "def fixed(cov, array, num_sources):\n    return np.tile([0.0, 4.7], (len(cov), 1))\n"
     )
-    text = (BENCHMARKS / "papageorgiou_1a.toml").read_text().replace("trials = 500", "trials = 2")
+    text = (BENCHMARKS / "papageorgiou_1a.toml").read_text().replace("trials = 300", "trials = 2")
     start, end = text.index("methods = "), text.index("[sweep]")
     text = f'{text[:start]}methods = [{{ function = "own.py:fixed" }}]\n{text[end:]}'
     (tmp_path / "copy.toml").write_text(text.replace("ula:16", "ula:8"))
     assert main(["sweep", str(tmp_path / "copy.toml"), "--out", str(tmp_path / "out")]) == 0
-    assert "Their method knows the sector" in capsys.readouterr().out
+    assert "Their method knows the number of sources, the sector" in capsys.readouterr().out
     row, _ = csv.DictReader((tmp_path / "out/published.csv").read_text().splitlines())
     assert float(row["ours"]) == pytest.approx(np.sqrt(np.mean(np.arange(-60, 56) ** 2)))
-    assert (row["published"], row["theirs"], row["verdict"]) == ("CNN", "0.3", "we lose")
+    assert (row["beside"], row["figure"], row["verdict"]) == ("CNN", "0.3", "we lose")
 
 
 @pytest.mark.lengthy

@@ -1,4 +1,10 @@
-"""The headers of WAV and AU, and where their samples end: the same for files and for pipes."""
+"""The headers of WAV and AU, and where their samples end: the same for files and for pipes.
+
+A file that was written to a pipe has no length in its header, and is read to its end. So is a WAV
+whose header claims too little, as SoX's does past 4 GB. Chunks of metadata after the samples are
+passed over. Where 24 bits take four bytes, as with ``arecord -f S24_LE``, the samples show which
+three are filled.
+"""
 
 import re
 import struct

@@ -1,4 +1,7 @@
-"""HDF5 files: plain ones, acoular's, Octave's, and MATLAB's version 7.3."""
+"""HDF5 files: plain ones, acoular's, Octave's, and MATLAB's version 7.3.
+
+Complex data is a last axis of two, or a compound of r and i, real and imag, re and im, or I and Q.
+"""
 
 import functools
 import math

@@ -1,4 +1,9 @@
-"""What ObsPy leaves out of a SAC file: the footer of version 7, and the sensor's orientation."""
+"""What ObsPy leaves out of a SAC file: the footer of version 7, and the sensor's orientation.
+
+``CMPINC`` and ``CMPAZ`` give each channel's sign. Without the footer the sample rate has seven
+digits, and the roundest rate that fits them is taken. Files with no station codes are a station
+each, named after the file.
+"""
 
 import struct
 from collections.abc import Sequence

@@ -1,4 +1,13 @@
-"""SigMF recordings, with the ``spatial`` extension's order, phases, geometry and calibrations."""
+"""SigMF recordings, with the ``spatial`` extension's order, phases, geometry and calibrations.
+
+``core:global_index`` aligns recordings that start at different times, and keeps the clock right
+across lost samples. A capture that starts past the last sample is left out. Unsigned samples are
+centred on half their range, as the sigmf library does.
+
+The extension puts the boresight along +x, with +y on its left. The array is rolled about the
+boresight by ``aperture_rotation`` (right-handedly), raised to the elevation of
+``aperture_bearing``, and turned to its azimuth.
+"""
 
 import datetime
 import itertools
