@@ -126,12 +126,19 @@ class Design:
         made: dict[Any, dict[str, BuiltIn]] = {}
         listed, dtype = [], np.dtype(self.precision)
         for point, value, padding in zip(self.points, self.values, self.paddings, strict=True):
-            # A count takes its dead sensors for live ones when it asks for enough snapshots.
-            key = shape_of(point), padding if point.num_snapshots >= (padding or 0) else None
+            # A count asks for a snapshot for each sensor, even for a dead one.
+            counting = padding if point.num_snapshots >= (padding or 0) else None
+            key = shape_of(point), padding, counting
             with self._naming(value), jax.enable_x64(dtype == np.complex128):
                 if key not in made:
                     made[key] = {
-                        name: checked_built_in(name, method, point, dtype, key[1])
+                        name: checked_built_in(
+                            name,
+                            method,
+                            point,
+                            dtype,
+                            counting if "count_sources" in method else padding,
+                        )
                         for name, method in self.methods.items()
                         if not callable(method)
                     }

@@ -36,7 +36,7 @@ class Published(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """One of the sweep's methods, beside a published figure; or beside the bound, if there is none."""
+    """One of the sweep's methods beside a published figure, or with none, beside the bound."""
 
     value: Any  # None for all the values together.
     method: str

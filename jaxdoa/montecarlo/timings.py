@@ -1,6 +1,7 @@
 """Time methods side by side on the same trials, as the paper's Table I does."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +14,6 @@ from jaxdoa.montecarlo.scenario import Scenario
 from jaxdoa.montecarlo.simulation import colouring, covariance_law, drawn_by_law
 from jaxdoa.montecarlo.swept_methods import (
     SAMPLE,
-    BuiltIn,
     Outcome,
     called_for,
     checked_built_in,
@@ -99,26 +99,23 @@ def _batch(design: Design, scenario: Scenario, of_snapshots: bool) -> jax.Array:
     return jax.device_put(np.stack(drawn, axis=1).reshape(-1, *drawn[0].shape[1:])[:trials])
 
 
-def _as_a_function(method: BuiltIn, scenario: Scenario) -> Callable[[Any], Outcome]:
-    known = method.noise_at(scenario, 0), scenario.num_snapshots  # One draw's noise stands for all.
-    if method.covariance == SAMPLE:
-        return lambda cov: method.outcome(cov, *known)
-    return lambda snapshots: method.outcome(robust_covariance(snapshots, method.covariance), *known)
+def _built_in(design: Design, name: str, scenario: Scenario, data: jax.Array) -> Outcome:
+    """It checks its options in every call, as `estimate` does, and is never padded."""
+    options: Any = design.methods[name]
+    method = checked_built_in(name, options, scenario, np.dtype(design.precision), None)
+    cov = data if method.covariance == SAMPLE else robust_covariance(data, method.covariance)
+    # The first draw's noise stands for all.
+    return method.outcome(cov, method.noise_at(scenario, 0), scenario.num_snapshots)
 
 
 def _measured(design: Design, name: str, scenario: Scenario) -> dict[str, Any]:
     method = design.methods[name]
     if callable(method):
-        call, batch = (
-            called_for(method, scenario),
-            _batch(design, scenario, takes_snapshots(method)),
-        )
-    else:  # With no padding: a time is that of the array itself.
-        own = checked_built_in(name, method, scenario, np.dtype(design.precision), None)
-        call, batch = (
-            _as_a_function(own, scenario),
-            _batch(design, scenario, own.covariance != SAMPLE),
-        )
+        call, of_snapshots = called_for(method, scenario), takes_snapshots(method)
+    else:
+        call = functools.partial(_built_in, design, name, scenario)
+        of_snapshots = method.get("covariance", SAMPLE) != SAMPLE
+    batch = _batch(design, scenario, of_snapshots)
     batched, result = time_call(call, batch, seconds=0.05)
     few = np.asarray(batch[:_TRIALS_ALONE])
     # A user's function is promised a batch, on the device.
